@@ -1,0 +1,1 @@
+"""Bᵀφ(A)B with error bounds, from one block Lanczos run."""

@@ -1,0 +1,1 @@
+"""Files in and out: problems, matrices, graphs, meshes and results."""

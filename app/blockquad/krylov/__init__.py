@@ -1,0 +1,1 @@
+"""The parallel block Lanczos loop, its kernels and its stopping rule."""

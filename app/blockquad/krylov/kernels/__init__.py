@@ -1,0 +1,1 @@
+"""The passes over the n×p blocks, one implementation a module."""

@@ -1,0 +1,61 @@
+"""The interface between the Lanczos loop and the code that touches the n×p blocks."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+
+class Kernel(ABC):
+    """Holds the blocks Qᵢ₋₁, Qᵢ and W of the recurrence, spread by rows over the ranks.
+
+    The width p never changes: after deflation the loop pads its p×p matrices with zeros, so some columns are zero and
+    a `scale` may be singular. Matrices passed in are the same on all ranks. Inner products come back summed over the
+    ranks. Every method but `pick` is collective. The calls come in the order
+
+        start, {transform}, advance,  then repeatedly  product, update, {transform}, advance
+
+    A resumed run begins with start(Qᵢ₋₁), advance(I), start(Qᵢ), advance(I). Qᵢ₋₁ is not needed after `product` or
+    `start`, so W may take its place. `block` and `pick` are called only after `advance`.
+    """
+
+    name: str
+    rows: np.ndarray
+    """The global numbers of this rank's rows, ascending, as int64. Local arrays follow this order. May be empty."""
+
+    @abstractmethod
+    def start(self, block: np.ndarray) -> np.ndarray:
+        """Set W to `block` (local rows × p), leaving Qᵢ as it is, which is zero in a new kernel; return WᵀW."""
+
+    @abstractmethod
+    def product(self, beta: np.ndarray) -> np.ndarray:
+        """W = AQᵢ − Qᵢ₋₁βᵀ; return QᵢᵀW, not symmetrised."""
+
+    @abstractmethod
+    def update(self, alpha: np.ndarray) -> np.ndarray:
+        """W −= Qᵢα; return WᵀW."""
+
+    @abstractmethod
+    def transform(self, matrix: np.ndarray) -> np.ndarray:
+        """W = W·matrix, really carried out; return WᵀW. Only a badly conditioned W needs this pass."""
+
+    @abstractmethod
+    def advance(self, scale: np.ndarray) -> None:
+        """Qᵢ₋₁ = Qᵢ and Qᵢ = W·scale.
+
+        `scale` is upper triangular, and after scaling W's columns its nonzero part has a condition number of about 10
+        at most, so a kernel may keep W as it is and fold `scale` into its next passes.
+        """
+
+    @abstractmethod
+    def block(self, *, previous: bool = False) -> np.ndarray:
+        """A copy of this rank's rows of Qᵢ, or of Qᵢ₋₁, as local rows × p in either memory order."""
+
+    @abstractmethod
+    def pick(self, local_rows: np.ndarray) -> np.ndarray:
+        """`block()[local_rows]`, at a cost in proportion to their number. Not collective."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the blocks and destroy any PETSc and MPI objects."""

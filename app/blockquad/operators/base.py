@@ -1,0 +1,38 @@
+"""What the Lanczos loop needs to know of an operator."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from blockquad.runtime import MPI, PETSc
+
+
+class Operator(ABC):
+    """A real symmetric semidefinite A, with any diagonal mass already scaled into it.
+
+    Rows have one global numbering, which does not depend on the number of ranks or on the kernel.
+    """
+
+    comm: MPI.Comm
+    size: int
+    """n, the number of rows."""
+    nonzeros: int | None
+    """Of A as assembled, whether or not it ever is; None for a shell matrix."""
+
+    @abstractmethod
+    def norm(self) -> float:
+        """An upper bound on ‖A‖₂ within a small factor of it, the same on any number of ranks. Collective."""
+
+    @abstractmethod
+    def matrix(self) -> PETSc.Mat:
+        """A as a distributed matrix, built on the first call and owned by the operator. Collective."""
+
+    def mass(self) -> PETSc.Mat | None:
+        """The mass matrix, with the row distribution of `matrix`, if there is one that could not be scaled away."""
+        return None
+
+    @abstractmethod
+    def close(self) -> None:
+        """Destroy the PETSc objects that the operator built; `matrix` would build them again. Collective."""

@@ -1,0 +1,39 @@
+"""The limits on the size of a file that one process reads whole."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from blockquad.errors import InputError
+
+MAX_ROWS = 2**31 - 1
+BYTES_PER_ENTRY = 64  # at the peak of parsing, sorting and mirroring
+BYTES_PER_CHARACTER = 8  # the text itself, and the numbers that it can spell
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_bytes() -> int:
+    """The memory of this machine, or of the container if that is less."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for limit in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            memory = min(memory, int(Path(limit).read_text()))
+    return memory
+
+
+def check_size(name: object, rows: int, columns: int, entries: int) -> None:
+    """Refuse a matrix by the size that its header declares, before anything is allocated for it."""
+    if min(rows, columns) < 1 or entries < 0:
+        raise InputError(f"{name}: a {rows} × {columns} matrix with {entries} entries is empty or damaged")
+    declared = f"{name}: declares a {rows:,} × {columns:,} matrix with {entries:,} entries"
+    if max(rows, columns) > MAX_ROWS:
+        raise InputError(f"{declared}; the limit is {MAX_ROWS:,} rows or columns")
+    needed, memory = BYTES_PER_ENTRY * (entries + max(rows, columns)), memory_bytes()
+    if needed > memory:
+        raise InputError(
+            f"{declared}, which needs about {needed / 1e9:,.1f} GB to read; this machine has {memory / 1e9:,.1f} GB. "
+            "An uncompressed PETSc binary file is read in parallel, with no such limit"
+        )

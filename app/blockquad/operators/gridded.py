@@ -1,0 +1,202 @@
+"""What the two grid operators share: A = M^(−½)KM^(−½), assembled a few grid lines at a time."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+
+from blockquad.errors import InputError
+from blockquad.operators.base import Operator
+from blockquad.operators.grid import Grid
+from blockquad.operators.medium import Medium
+from blockquad.operators.ports import Port
+from blockquad.operators.weights import check_placement
+from blockquad.runtime import MPI, PETSc
+
+Block = tuple[slice, ...]
+"""A range of indices along each axis. It may reach outside the grid: −1 is the index before 0, not the last one."""
+
+Stencil = tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]
+"""The rows of a block, and the columns and values of their entries, by ascending column. −1 marks no unknown."""
+
+SITES_AT_A_TIME = 60_000
+"""Few enough that the work arrays of a block take a few tens of MB."""
+
+
+class GridOperator(Operator):
+    """A stiffness K and a diagonal mass M on a tensor grid, with zero values on its boundary."""
+
+    dimension: ClassVar[int]
+    row_length: ClassVar[int]
+    """The most entries that a row has."""
+    port_types: ClassVar[tuple[type, ...]]
+
+    grid: Grid
+    medium: Medium
+    mu: float = 1.0
+    nonzeros: int
+
+    def __init__(self, grid: Any, conductivity: Any, comm: MPI.Comm | None) -> None:
+        self.grid = Grid.of(grid)
+        if len(self.grid.shape) != self.dimension:
+            raise InputError(f"{type(self).__name__} needs a grid of {self.dimension} axes, not {len(self.grid.shape)}")
+        self.medium = Medium.on(self.grid, conductivity)
+        self.comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        self._matrix: PETSc.Mat | None = None
+        self._norm: float | None = None
+
+    @abstractmethod
+    def unpack(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The inverse of `number`."""
+
+    @abstractmethod
+    def row_mass(self, rows: np.ndarray) -> np.ndarray:
+        """M at these global rows."""
+
+    @abstractmethod
+    def weights(self, port: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and values of M^½ times the port's column of B. Rows may repeat, and −1 marks no unknown."""
+
+    @abstractmethod
+    def _stencils(self, block: Block) -> Iterator[Stencil]:
+        """The rows of A in a block."""
+
+    @abstractmethod
+    def _row_sum(self, block: Block) -> float:
+        """The largest sum of a row of |A| in a block."""
+
+    def columns(self, ports: Sequence[Port]) -> scipy.sparse.coo_matrix:
+        """B, n × len(ports), the same on all ranks. Refuses a port outside the grid and warns of one in the padding."""
+        for index, port in enumerate(ports):
+            if not isinstance(port, self.port_types):
+                kinds = " or ".join(kind.__name__ for kind in self.port_types)
+                raise InputError(f"port {index} is a {type(port).__name__}, but {type(self).__name__} takes {kinds}")
+        check_placement(self.grid, ports)
+        rows, values = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
+        for port in ports:
+            repeated, weights = self.weights(port)
+            distinct, position = np.unique(repeated, return_inverse=True)
+            summed = np.bincount(position, weights)
+            kept = (distinct >= 0) & (summed != 0)
+            rows.append(distinct[kept])
+            values.append(summed[kept])
+        row, column = np.concatenate(rows), np.repeat(np.arange(len(ports)), [len(part) for part in rows[1:]])
+        scaled = np.concatenate(values) / np.sqrt(self.row_mass(row))
+        return scipy.sparse.coo_matrix((scaled, (row, column)), shape=(self.size, len(ports)))
+
+    def contrast(self) -> float:
+        """max σ / min σ over all cells and axes. Not collective."""
+        low, high = self.medium.extremes(self.grid)
+        return high / low
+
+    def norm(self) -> float:
+        """Gershgorin's bound on ‖A‖₂, found without assembling A. Collective."""
+        if self._norm is None:
+            sums = [self._row_sum(block) for block in self._blocks(*self._ownership(self.comm.rank))]
+            self._norm = self.comm.allreduce(max(sums, default=0.0), op=MPI.MAX)
+        return self._norm
+
+    def matrix(self) -> PETSc.Mat:
+        """A as an AIJ matrix that is symmetric to the last bit. Each rank builds its own rows. Collective."""
+        if self._matrix is None:
+            self._matrix = self._assemble()
+        return self._matrix
+
+    def close(self) -> None:
+        if self._matrix is not None:
+            self._matrix.destroy()
+            self._matrix = None
+
+    def _ownership(self, rank: int) -> tuple[int, int]:
+        """A rank's first row and the one after its last, split as PETSc does by default."""
+        share, extra = divmod(self.size, self.comm.size)
+        return rank * share + min(rank, extra), (rank + 1) * share + min(rank + 1, extra)
+
+    def _blocks(self, start: int, stop: int) -> Iterator[Block]:
+        """Blocks of whole grid lines that together hold the rows from `start` to `stop`, and a few more."""
+        if start == stop:
+            return
+        first, last = self.unpack(np.array([start, stop - 1]))[-self.dimension].tolist()
+        shape = self.grid.shape
+        line = int(np.prod(shape[2:]))
+        depth = max(1, SITES_AT_A_TIME // (shape[1] * line))
+        width = max(1, SITES_AT_A_TIME // line)
+        for i in range(first, last + 1, depth):
+            for j in range(0, shape[1], width):
+                whole = [slice(0, count) for count in shape[2:]]
+                yield slice(i, min(i + depth, last + 1)), slice(j, min(j + width, shape[1])), *whole
+
+    def _assemble(self) -> PETSc.Mat:
+        limit = np.iinfo(PETSc.IntType).max
+        if self.size > limit or self._ownership(0)[1] * self.row_length > limit:
+            remedy = "" if self.size > limit else f"{-(-self.size * self.row_length // limit)} or more ranks, or "
+            raise InputError(
+                f"{self.size:,} rows with {self.nonzeros:,} nonzeros overflow the indices of this PETSc; "
+                f"use {remedy}a PETSc built with 64-bit indices"
+            )
+        start, stop = self._ownership(self.comm.rank)
+        count = stop - start
+        # Only rows within about a grid plane of either end can refer to another rank's.
+        reach = 2 * self.dimension * int(np.prod(self.grid.shape[1:]))
+        remote = np.full(max(count, 1), min(self.row_length, self.size - count), dtype=PETSc.IntType)
+        remote[reach : -reach if stop < self.size else None] = 0
+        if start == 0:
+            remote[:-reach] = 0
+        sizes = (count, self.size)
+        nnz = (min(self.row_length, count), remote if count else 0)
+        matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=nnz, comm=self.comm)
+        for block in self._blocks(start, stop):
+            for rows, entries in self._stencils(block):
+                mine = (start <= rows) & (rows < stop)
+                if mine.any():
+                    columns = np.stack([column[mine] for column, _ in entries], axis=1).astype(PETSc.IntType)
+                    values = np.stack([value[mine] for _, value in entries], axis=1)
+                    # PETSc skips negative columns.
+                    matrix.setValuesRCV(rows[mine].astype(PETSc.IntType)[:, None], columns, values)
+        matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrix
+
+
+def indices(block: Block, counts: Sequence[int]) -> tuple[np.ndarray, ...]:
+    """A block's indices, shaped to broadcast. An open end of a slice stands for 0, or for that axis's count."""
+    ends = zip(block, counts, strict=True)
+    return np.ix_(*(np.arange(part.start or 0, count if part.stop is None else part.stop) for part, count in ends))
+
+
+def grown(block: Block) -> Block:
+    """The block with one more index on every side."""
+    return tuple(slice(part.start - 1, part.stop + 1) for part in block)
+
+
+def shifted(array: np.ndarray, offset: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Of an array on `grown(block)`, the view on the block moved by an offset of −1, 0 or 1 along each axis."""
+    return array[tuple(slice(1 + step, count - 1 + step) for step, count in zip(offset, array.shape, strict=True))]
+
+
+def lumped(grid: Grid, medium: Medium, axis: int | None, sites: Sequence[np.ndarray]) -> np.ndarray:
+    """∫σ dV over the dual cells of the edges along `axis`, or of the nodes if that is None; inf on the boundary."""
+    sides = []
+    for other, (index, widths) in enumerate(zip(sites, grid.widths, strict=True)):
+        steps, share = ([0], 1.0) if other == axis else ([-1, 0], 0.5)
+        cells = [np.clip(index + step, 0, len(widths) - 1) for step in steps]
+        sides.append([(cell, share * widths[cell]) for cell in cells])
+    total = np.array(0.0)
+    for corner in itertools.product(*sides):
+        cell, lengths = zip(*corner, strict=True)
+        total = total + math.prod(lengths[:-1]) * (lengths[-1] * medium.at(grid, axis or 0, cell))
+    return np.where(is_unknown(grid, axis, sites), total, np.inf)
+
+
+def is_unknown(grid: Grid, axis: Any, sites: Sequence[np.ndarray]) -> np.ndarray:
+    """Which of the edges along `axis`, or of the nodes if that is None, are inside the grid."""
+    inside = np.array(True)
+    for other, (index, count) in enumerate(zip(sites, grid.shape, strict=True)):
+        inside = inside & ((index + (other == axis) >= 1) & (index < count))
+    return inside

@@ -1,0 +1,130 @@
+"""Ports as weights on the nodes, edges and faces of a grid, and the check that they lie on it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from blockquad.errors import AccuracyWarning, InputError
+from blockquad.operators.grid import AXES, Grid
+from blockquad.operators.ports import Dipole, Loop, Port, Wire
+
+
+class Weights(NamedTuple):
+    """Weights on the edges along one axis, or on the faces normal to it. An index may repeat."""
+
+    axis: int
+    sites: np.ndarray
+    """3 × entries."""
+    values: np.ndarray
+
+
+def interpolate(coordinates: Sequence[np.ndarray], at: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Indices (d × 2ᵈ) and weights of linear interpolation on a tensor of sites; constant beyond the outermost."""
+    indices, weights = [], np.array(1.0)
+    for sites, x in zip(coordinates, at, strict=True):
+        low = int(np.clip(np.searchsorted(sites, x) - 1, 0, len(sites) - 2))
+        share = np.clip((x - sites[low]) / (sites[low + 1] - sites[low]), 0, 1)
+        indices.append([low, low + 1])
+        weights = np.multiply.outer(weights, [1 - share, share])
+    return np.reshape(np.meshgrid(*indices, indexing="ij"), (len(at), -1)), weights.ravel()
+
+
+def edge_weights(grid: Grid, port: Dipole | Wire | Loop) -> list[Weights]:
+    """The port's current, per unit moment: w for an electric port and Cᵀw for a magnetic one."""
+    if isinstance(port, Wire):
+        return _path(grid, np.array(port.points), 1 / port.length)
+    if isinstance(port, Loop):
+        return _path(grid, np.array([*port.points, port.points[0]]), 1 / port.area)
+    own, across = (grid.centres, grid.nodes) if port.kind == "electric" else (grid.nodes, grid.centres)
+    parts = []
+    for axis in np.flatnonzero(port.direction).tolist():
+        sites, values = interpolate([(own if other == axis else across)[other] for other in range(3)], port.at)
+        part = Weights(axis, sites, values * port.direction[axis])
+        parts += [part] if port.kind == "electric" else _rim(grid, part)
+    return parts
+
+
+def rim(axis: int) -> list[tuple[int, int, np.ndarray]]:
+    """The four edges of a face normal to `axis`: each one's axis, sign in the curl, and index less the face's."""
+    b, c = (axis + 1) % 3, (axis + 2) % 3
+    step = np.eye(3, dtype=int)
+    return [(b, 1, 0 * step[c]), (b, -1, step[c]), (c, -1, 0 * step[b]), (c, 1, step[b])]
+
+
+def _rim(grid: Grid, faces: Weights) -> list[Weights]:
+    """Cᵀ applied to weights on faces."""
+    parts = []
+    for axis, sign, offset in rim(faces.axis):
+        third = 3 - axis - faces.axis
+        values = sign * faces.values / grid.widths[third][faces.sites[third]]
+        parts.append(Weights(axis, faces.sites + offset[:, None], values))
+    return parts
+
+
+def _path(grid: Grid, points: np.ndarray, current: float) -> list[Weights]:
+    """Line integrals of edge functions that are constant along their edge and bilinear across it.
+
+    With these, charge is conserved exactly: a closed path has none, and an open one has it only at its ends.
+    """
+    parts = []
+    for start, end in zip(points[:-1], points[1:], strict=True):
+        span = end - start
+        moving = np.flatnonzero(span).tolist()
+        crossings = [(grid.nodes[axis] - start[axis]) / span[axis] for axis in moving]
+        cuts = np.unique(np.clip(np.concatenate([[0, 1], *crossings]), 0, 1))
+        # Within a cell the integrand is quadratic, so two Gauss points are exact.
+        middles, halves = np.repeat(cuts[1:] + cuts[:-1], 2) / 2, np.repeat(np.diff(cuts), 2) / 2
+        samples = middles + halves * np.resize([-1, 1], len(halves)) / np.sqrt(3)
+        cells, shares = np.empty((3, len(samples)), dtype=int), np.empty((3, len(samples)))
+        for axis, nodes in enumerate(grid.nodes):
+            cells[axis] = np.clip(np.searchsorted(nodes, start[axis] + middles * span[axis]) - 1, 0, len(nodes) - 2)
+            shares[axis] = (start[axis] - nodes[cells[axis]] + samples * span[axis]) / np.diff(nodes)[cells[axis]]
+        for axis in moving:
+            b, c = (axis + 1) % 3, (axis + 2) % 3
+            for step_b, step_c in np.ndindex(2, 2):
+                sites = cells.copy()
+                sites[b] += step_b
+                sites[c] += step_c
+                hat = (shares[b] if step_b else 1 - shares[b]) * (shares[c] if step_c else 1 - shares[c])
+                parts.append(Weights(axis, sites, current * span[axis] * halves * hat))
+    return parts
+
+
+def check_inside(grid: Grid, port: Port, label: str) -> None:
+    """Refuse a port that is outside the grid or on its boundary, where the field is held at zero."""
+    for point in port.points:
+        for name, x, nodes in zip(AXES, point, grid.nodes, strict=False):
+            if not nodes[0] < x < nodes[-1]:
+                hint = "; z points up" if name == "z" else ""
+                raise InputError(
+                    f"{label} is outside the grid: it has {name} = {x:.10g}, "
+                    f"and needs {nodes[0]:.10g} < {name} < {nodes[-1]:.10g}{hint}"
+                )
+
+
+def in_padding(grid: Grid, port: Port) -> bool:
+    """Whether any of the port lies beyond the core."""
+    for x, nodes, widths, core in zip(np.transpose(port.points), grid.nodes, grid.widths, grid.core, strict=True):
+        slack = 1e-6 * widths.min()
+        if x.min() < nodes[core.start] - slack or x.max() > nodes[core.stop] + slack:
+            return True
+    return False
+
+
+def check_placement(grid: Grid, ports: Sequence[Port]) -> None:
+    """Refuse ports outside the grid, and give one warning for all that lie in its padding."""
+    labels = [f"port {port.name or index}" for index, port in enumerate(ports)]
+    for port, label in zip(ports, labels, strict=True):
+        check_inside(grid, port, label)
+    padded = [label for port, label in zip(ports, labels, strict=True) if in_padding(grid, port)]
+    if padded:
+        subject = f"{padded[0]} lies" if len(padded) == 1 else f"{padded[0]} and {len(padded) - 1} more lie"
+        warnings.warn(
+            f"{subject} in the grid's padding, where cells are too wide for accurate fields; widen the core",
+            AccuracyWarning,
+            stacklevel=3,
+        )

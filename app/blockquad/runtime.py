@@ -1,13 +1,91 @@
-"""Start MPI, PETSc and SLEPc. Every module that needs them imports them from here."""
+"""Start MPI, PETSc and SLEPc. Every module that needs them imports them from here.
 
-import petsc4py
-import slepc4py
-from mpi4py import MPI
+The import raises InputError, saying how to mend it, if they are missing or do not fit each other or the launcher.
+"""
 
-petsc4py.init([])
-slepc4py.init([])
+from __future__ import annotations
 
-from petsc4py import PETSc  # noqa: E402
-from slepc4py import SLEPc  # noqa: E402
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-__all__ = ["MPI", "PETSc", "SLEPc"]
+from blockquad.debian import expose_bindings
+from blockquad.errors import InputError
+from blockquad.launcher import check_launch
+from blockquad.threads import single_threaded_blas
+
+__all__ = ["MPI", "PETSc", "SLEPc", "mpi_library"]
+
+_HOW_TO_INSTALL = (
+    "Load your cluster's PETSc and SLEPc modules; or on Debian and Ubuntu install python3-petsc4py-real, "
+    "python3-slepc4py-real and python3-mpi4py and use `/usr/bin/python3 -m venv --system-site-packages`; "
+    "or run `make install` in blockquad's source folder."
+)
+
+
+@contextmanager
+def _loading(package: str) -> Iterator[None]:
+    """Turn the ways in which a compiled package fails to load into one message."""
+    try:
+        yield
+    except (ImportError, OSError, RuntimeError, ValueError) as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            raise InputError(f"{package} is not installed for {sys.executable}. {_HOW_TO_INSTALL}") from error
+        if "numpy" in str(error).lower():
+            remedy = "It was built for another NumPy. Debian 12's and Ubuntu 24.04's need `pip install 'numpy<2'`."
+        else:
+            remedy = f"The MPI and PETSc libraries that it was built with must be there. {_HOW_TO_INSTALL}"
+        raise InputError(f"{package} does not load ({' '.join(str(error).split())}). {remedy}") from error
+
+
+def mpi_library() -> str:
+    """The name and version of the MPI that mpi4py uses."""
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def _check_scalars() -> None:
+    import numpy as np
+
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64:
+        raise InputError(
+            f"The PETSc of {petsc4py.__path__[0]} computes in {scalar.name}, and blockquad needs float64, also for "
+            "complex shifts. Use a build with --with-scalar-type=real --with-precision=double (see PETSC_DIR and "
+            "PETSC_ARCH; on Debian and Ubuntu, python3-petsc4py-real)."
+        )
+
+
+def _check_same_mpi() -> None:
+    if PETSc.COMM_WORLD.size != MPI.COMM_WORLD.size:
+        raise InputError(
+            f"mpi4py ({mpi_library()}) sees {MPI.COMM_WORLD.size} ranks, but PETSc sees {PETSc.COMM_WORLD.size}: it "
+            "was built with another MPI or with none. Build PETSc and petsc4py with the mpicc of mpi4py's MPI."
+        )
+
+
+with single_threaded_blas():
+    importlib.import_module("scipy.linalg")  # NumPy's and SciPy's wheels each bring a BLAS of their own.
+
+    with _loading("mpi4py"):
+        from mpi4py import MPI
+    check_launch(MPI.COMM_WORLD.size, mpi_library())
+
+    # A user who started PETSc keeps their options, signal handlers and PETSC_COMM_WORLD: a second init does nothing.
+    _started_by_user = "petsc4py.PETSc" in sys.modules
+    expose_bindings()
+    with _loading("petsc4py"):
+        import petsc4py
+
+        petsc4py.init(["blockquad", "-no_signal_handler"])
+        from petsc4py import PETSc
+    _check_scalars()
+    if not _started_by_user:
+        _check_same_mpi()
+
+    with _loading("slepc4py"):
+        import slepc4py
+
+        slepc4py.init()
+        from slepc4py import SLEPc

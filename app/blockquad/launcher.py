@@ -1,0 +1,56 @@
+"""What mpiexec or srun says it started, read from its variables. Starts no MPI."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from blockquad.errors import InputError
+
+
+@dataclass(frozen=True)
+class Launch:
+    """This process is number `rank` of `size` that `launcher` started; `variable` holds the size."""
+
+    launcher: str
+    variable: str
+    size: int
+    rank: int
+
+
+# Innermost first: mpiexec starts its own daemons with srun, and the ranks inherit that step's variables.
+# SLURM_NTASKS is no evidence, as it is also set for the one process of a batch script or an salloc shell.
+_LAUNCHERS = (
+    ("Open MPI's mpiexec", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("MVAPICH's mpirun_rsh", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("a PMI launcher (MPICH's or Intel's mpiexec, or srun --mpi=pmi2)", "PMI_SIZE", "PMI_RANK"),
+    ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def current_launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
+    """The launch that this process is part of, or None if it was started on its own."""
+    for launcher, size_variable, rank_variable in _LAUNCHERS:
+        size, rank = environment.get(size_variable, ""), environment.get(rank_variable, "0")
+        if size.isdecimal() and rank.isdecimal():
+            # What is typed in the shell of `srun --pty` runs once, as task 0, however many tasks the step has.
+            typed = "SLURM_PTY_PORT" in environment and rank == "0" and size == environment.get("SLURM_STEP_NUM_TASKS")
+            return None if typed else Launch(launcher, size_variable, int(size), int(rank))
+    return None
+
+
+def check_launch(world_size: int, library: str) -> None:
+    """Refuse to be one of several processes that each take themselves for the whole job, with MPI `library`."""
+    launch = current_launch()
+    if launch is None or launch.size <= 1 or world_size > 1:
+        return
+    if launch.launcher == "srun":
+        remedy = "Give srun an interface that this MPI speaks, such as --mpi=pmix (see `srun --mpi=list`)"
+    else:
+        remedy = f"Use the mpiexec that came with {library}, or build mpi4py and PETSc with the launcher's MPI"
+    raise InputError(
+        f"{launch.launcher} started {launch.size} processes ({launch.variable}={launch.size}), but {library}, which "
+        f"mpi4py uses, sees each as rank 0 of 1, so they would all do the same work and overwrite one file. {remedy}. "
+        f"If they are meant as separate runs, unset {launch.variable} in each."
+    )

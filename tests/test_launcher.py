@@ -1,0 +1,58 @@
+import os
+
+import pytest
+
+from blockquad.errors import InputError
+from blockquad.launcher import check_launch, current_launch
+
+ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "64", "SLURM_NPROCS": "64"}
+STEP = ALLOCATION | {"SLURM_STEP_NUM_TASKS": "64", "SLURM_PROCID": "0"}
+
+
+@pytest.fixture
+def environment(monkeypatch):
+    for name in os.environ:
+        if name.startswith(("SLURM_", "PMI_", "OMPI_COMM_", "MV2_")):
+            monkeypatch.delenv(name)
+    return lambda variables: [monkeypatch.setenv(*pair) for pair in variables.items()]
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        pytest.param({}, id="no launcher"),
+        pytest.param(ALLOCATION, id="salloc shell"),
+        pytest.param(ALLOCATION | {"SLURM_PROCID": "0"}, id="batch script"),
+        pytest.param(STEP | {"SLURM_STEP_NUM_TASKS": "1"}, id="srun -n 1"),
+        pytest.param(STEP | {"SLURM_PTY_PORT": "4000"}, id="srun --pty"),
+        pytest.param(STEP | {"SLURM_PTY_PORT": "4000", "PMI_SIZE": "64", "PMI_RANK": "0"}, id="srun --pty --mpi=pmi2"),
+        pytest.param(STEP | {"OMPI_COMM_WORLD_SIZE": "1"}, id="mpiexec -n 1 within a step"),
+        pytest.param({"PMI_SIZE": ""}, id="emptied"),
+    ],
+)
+def test_a_process_that_is_meant_to_be_alone_is_accepted(environment, variables):
+    environment(variables)
+    check_launch(1, "Some MPI")
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "0"}, "OMPI_COMM_WORLD_SIZE=4.*came with Some MPI"),
+        ({"PMI_SIZE": "2", "PMI_RANK": "1"}, "PMI_SIZE=2"),
+        ({"MV2_COMM_WORLD_SIZE": "3"}, "MV2_COMM_WORLD_SIZE=3"),
+        (STEP, "SLURM_STEP_NUM_TASKS=64.*--mpi=pmix"),
+        (STEP | {"SLURM_PTY_PORT": "4000", "SLURM_PROCID": "5"}, "SLURM_STEP_NUM_TASKS=64"),
+        (STEP | {"SLURM_PTY_PORT": "4000", "PMI_SIZE": "2"}, "PMI_SIZE=2"),
+    ],
+)
+def test_copies_of_rank_zero_are_refused_and_real_ranks_are_not(environment, variables, message):
+    environment(variables)
+    with pytest.raises(InputError, match=message):
+        check_launch(1, "Some MPI")
+    check_launch(current_launch().size, "Some MPI")
+
+
+def test_the_rank_comes_from_the_innermost_launcher():
+    launch = current_launch(STEP | {"OMPI_COMM_WORLD_SIZE": "8", "OMPI_COMM_WORLD_RANK": "3"})
+    assert (launch.rank, launch.size) == (3, 8)

@@ -1,0 +1,127 @@
+"""Starting up can be seen only once in a process, so each test has a Python of its own."""
+
+import ast
+import subprocess
+import sys
+import textwrap
+
+import pytest
+from launch import ENVIRONMENT, launcher
+
+from blockquad.debian import binding_folders
+
+REPORT_REFUSAL = """
+from blockquad.errors import InputError
+try:
+    import blockquad.runtime
+except InputError as error:
+    print(repr(str(error)))
+"""
+
+
+def python(*parts, arguments=(), ranks=1, **variables):
+    """The Python literal that a script prints, with no number of threads chosen but by `variables`."""
+    environment = {name: value for name, value in ENVIRONMENT.items() if not name.endswith("_NUM_THREADS")}
+    command = [*launcher(ranks), sys.executable, "-c", "\n".join(map(textwrap.dedent, parts)), *arguments]
+    process = subprocess.run(command, env=environment | variables, capture_output=True, text=True, timeout=120)
+    assert process.returncode == 0, process.stderr
+    return ast.literal_eval(process.stdout)
+
+
+def test_our_flags_stay_ours_and_petsc_options_works():
+    script = "from blockquad.runtime import PETSc; print(PETSc.Options().getAll())"
+    options = python(script, arguments=["-help", "-o", "out.h5"], PETSC_OPTIONS="-ksp_type cg")
+    assert options["ksp_type"] == "cg"
+    assert not {"help", "o"} & options.keys()
+
+
+def test_signal_handlers_survive():
+    script = """
+        import signal
+        numbers, caught = [signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP], []
+        for number in numbers:
+            signal.signal(number, lambda number, frame: caught.append(number))
+        import blockquad.runtime
+        for number in [*numbers, signal.SIGPIPE]:
+            signal.raise_signal(number)
+        print(caught == numbers)
+    """
+    assert python(script)
+
+
+def test_a_petsc_that_the_user_started_keeps_its_options_and_communicator():
+    script = """
+        from mpi4py import MPI
+        import petsc4py
+        petsc4py.init(["mine", "-ksp_type", "cr"], comm=MPI.COMM_SELF)
+        from blockquad.runtime import PETSc, SLEPc
+        SLEPc.BV().create().destroy()
+        if MPI.COMM_WORLD.rank == 0:
+            print((PETSc.Options().getAll(), PETSc.COMM_WORLD.size))
+    """
+    assert python(script, ranks=2) == ({"ksp_type": "cr"}, 1)
+
+
+THREADS = """
+    import os, threadpoolctl, blockquad.runtime, scipy.sparse.linalg
+    threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+    print((threads, [name for name in os.environ if name.endswith("_NUM_THREADS")]))
+"""
+
+
+@pytest.mark.parametrize("first", ["", "import numpy"])
+def test_each_blas_has_one_thread_and_the_environment_is_left_alone(first):
+    assert python(first, THREADS) == ({1}, [])
+
+
+def test_the_users_threads_are_kept():
+    unlimited = python("import numpy", THREADS.replace("blockquad.runtime, ", ""), OMP_NUM_THREADS="2")
+    assert python(THREADS, OMP_NUM_THREADS="2") == unlimited
+
+
+@pytest.mark.skipif(not binding_folders(), reason="Debian's petsc4py is not installed for this Python")
+def test_debians_bindings_are_found_off_the_path():
+    script = """
+        import importlib.util, sys
+        sys.path[:] = [folder for folder in sys.path if "petscdir" not in folder and "slepcdir" not in folder]
+        hidden = importlib.util.find_spec("petsc4py") is None
+        from blockquad.runtime import SLEPc
+        print((hidden, SLEPc.__file__))
+    """
+    hidden, file = python(script)
+    if not hidden:
+        pytest.skip("another petsc4py comes first")
+    assert file.startswith(str(binding_folders()[1]))
+
+
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [
+        ("raise ModuleNotFoundError(name='petsc4py')", ["petsc4py is not installed", "python3-petsc4py-real"]),
+        ("raise ImportError('libpetsc.so.3: cannot open')", ["does not load", "libpetsc.so.3"]),
+        ("raise ValueError('numpy.dtype size changed')", ["numpy<2"]),
+        ("class PETSc: ScalarType = 'complex128'", ["complex128", "--with-scalar-type=real"]),
+        ("class PETSc: ScalarType = 'float32'", ["float32", "--with-precision=double"]),
+    ],
+)
+def test_an_unusable_petsc4py_is_explained(tmp_path, body, words):
+    (tmp_path / "petsc4py").mkdir()
+    (tmp_path / "petsc4py/__init__.py").write_text(f"def init(arguments): pass\n{body}")
+    message = python(f"import sys; sys.path.insert(0, {str(tmp_path)!r})", REPORT_REFUSAL)
+    assert all(word in message for word in words), message
+
+
+def test_a_petsc_that_sees_other_ranks_than_mpi4py_is_refused():
+    script = """
+        import sys, types
+        from mpi4py import MPI
+        serial = types.SimpleNamespace(ScalarType=float, COMM_WORLD=MPI.COMM_SELF)
+        sys.modules["petsc4py"] = types.SimpleNamespace(init=len, PETSc=serial, __spec__=MPI.__spec__)
+        if MPI.COMM_WORLD.rank:
+            sys.stdout = None
+    """
+    assert "sees 2 ranks, but PETSc sees 1" in python(script, REPORT_REFUSAL, ranks=2)
+
+
+def test_another_mpis_launcher_is_refused():
+    assert "rank 0 of 1" in python(REPORT_REFUSAL, MV2_COMM_WORLD_SIZE="2", MV2_COMM_WORLD_RANK="1")

@@ -1,0 +1,55 @@
+# Every target sets up what it needs in .venv. docs/install.md says how, and what PYTHON and ROUTE choose.
+
+# nproc would answer with OMP_NUM_THREADS.
+RANKS ?= $(shell env -u OMP_NUM_THREADS nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
+PROBLEM ?= maxwell3d
+EXTRAS ?= dev,compare
+
+# Open MPI refuses root, and more ranks than physical cores (version 4, then 5). Other MPIs ignore these.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+
+BIN = .venv/bin
+BUILD_INPUTS := pyproject.toml setup.py scripts/install.sh $(shell find app -name '*.[ch]')
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobscripts/*.sbatch)
+
+.PHONY: run install test lint test-slurm dist clean distclean
+.NOTPARALLEL:
+
+run: install
+	mpiexec -n $(RANKS) $(BIN)/blockquad run $(PROBLEM) -o $(notdir $(basename $(PROBLEM))).h5
+
+install: .venv/installed
+
+test: .venv/installed-dev
+	$(BIN)/python -m pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/shellcheck $(SHELL_SCRIPTS)
+
+test-slurm: .venv/installed-dev
+	command -v slurmctld >/dev/null || scripts/system-packages.sh slurm-wlm munge libpmix-dev
+	$(BIN)/python -m pytest -m slurm tests/slurm
+
+dist: .venv/installed-dev
+	$(BIN)/python -m build
+
+clean:
+	rm -rf build dist app/*.egg-info .venv/installed .venv/installed-dev
+	find app -name '*.so' -delete
+
+distclean: clean
+	rm -rf .venv
+
+.venv/installed: $(BUILD_INPUTS)
+	scripts/install.sh
+	touch $@
+
+.venv/installed-dev: $(BUILD_INPUTS)
+	scripts/install.sh $(EXTRAS)
+	touch $@ .venv/installed

@@ -1,0 +1,272 @@
+"""Problem files: TOML in, a checked Problem out. Nothing here starts MPI."""
+
+from __future__ import annotations
+
+import cmath
+import copy
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blockquad.errors import InputError
+from blockquad.formats import toml_table
+from blockquad.formats.problem_grid import locate, parse_grid, parse_grid_ports, parse_medium
+from blockquad.formats.text import read_text
+from blockquad.formats.toml_table import Table, is_number, nearest
+from blockquad.operators.grid import Grid
+from blockquad.operators.medium import MU0, Medium
+from blockquad.operators.weights import check_inside
+
+DIMENSIONS = {"diffusion2d": 2, "maxwell3d": 3}
+OPERATOR_KEYS = {
+    "diffusion2d": (),
+    "maxwell3d": ("mu",),
+    "matrix": ("file", "mass", "negate", "obtain"),
+    "graph": ("file", "laplacian", "weighted", "columns", "obtain", "synthetic", "nodes", "edges", "seed"),
+}
+LONGEST_RANGE = 1_000_000
+
+
+@dataclass(frozen=True)
+class MatrixPort:
+    """A port of a matrix or graph. Exactly one of `row`, `node` and `file` is set."""
+
+    row: int | None = None
+    node: str | None = None
+    """The label in the graph's file, as text."""
+    file: str | None = None
+    """Holds one or more columns of B."""
+    name: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """All that a problem file says. Paths are already joined to its folder, and may end in `:NAME`."""
+
+    source: str
+    """What messages call the problem."""
+    text: str
+    """The file as it was written, without `overrides`."""
+    overrides: tuple[str, ...]
+    folder: Path
+    kind: str
+
+    grid: Grid | None = None
+    medium: Medium | None = None
+    mu: float = MU0
+
+    file: str | None = None
+    mass: str | None = None
+    negate: bool = False
+    laplacian: str = "normalised"
+    weighted: bool = True
+    columns: tuple[str | int, ...] | None = None
+    synthetic: dict[str, int] | None = None
+    """For a generated graph, those of `nodes`, `edges` and `seed` that were given."""
+    obtain: str | None = None
+    """How to get `file`, for the message that says it is missing."""
+
+    ports: tuple[Any, ...]
+    """Ports of operators.ports on a grid, else MatrixPort. A `name` is None where the file gives none."""
+    receivers: tuple[Any, ...] = ()
+    shifts: tuple[complex, ...] = ()
+    times: tuple[float, ...] = ()
+    frequencies: tuple[float, ...] = ()
+    waveform: str | None = None
+    solver: dict[str, Any] = field(default_factory=dict)
+    """The keywords of `reduce` that were given."""
+
+
+def shipped_problems() -> dict[str, Path]:
+    """The problem files that come with blockquad, by name."""
+    package = Path(__file__).resolve().parent.parent
+    files = list(package.glob("problems/*.toml")) or list(package.parent.parent.glob("problems/*.toml"))
+    return {path.stem: path.resolve() for path in sorted(files)}
+
+
+def read_problem(name_or_path: str | Path, overrides: Sequence[str] = ()) -> Problem:
+    """Read a problem file or, if there is no such file, the shipped problem of that name."""
+    source, shipped = str(name_or_path), shipped_problems()
+    path = Path(source)
+    if not os.path.isfile(path):
+        if source.removesuffix(".toml") in shipped:
+            path = shipped[source.removesuffix(".toml")]
+        elif source.replace("-", "_").isidentifier() and not os.path.exists(path):
+            raise InputError(f"{source}: no such file or shipped problem; {nearest(source, shipped)}")
+    return parse_text(read_text(path), source=source, folder=path.parent, overrides=overrides)
+
+
+def parse_text(
+    text: str, *, source: str, folder: Path, overrides: Sequence[str] = (), with_grid: bool = True
+) -> Problem:
+    """`parse_problem` for the text of a problem file."""
+    table = toml_table.load(text, source)
+    return parse_problem(table, source=source, folder=folder, text=text, overrides=overrides, with_grid=with_grid)
+
+
+def parse_problem(
+    table: dict[str, Any],
+    *,
+    source: str,
+    folder: Path,
+    text: str = "",
+    overrides: Sequence[str] = (),
+    with_grid: bool = True,
+) -> Problem:
+    """Check the table of a problem file, after applying `overrides` such as "solver.rtol=1e-8" to a copy of it.
+
+    Without `with_grid`, `grid` and `medium` stay None and no file is opened: a result may have left its mesh behind.
+    """
+    top = Table(copy.deepcopy(table), source)
+    for setting in overrides:
+        toml_table.override(top.content, setting)
+    common = ("operator", "port", "receiver", "evaluate", "solver")
+    top.allow(*common, "grid", "conductivity", "resistivity")
+    operator = top.table("operator", required=True)
+    if "kind" not in operator:
+        operator.allow("kind", *dict.fromkeys(key for keys in OPERATOR_KEYS.values() for key in keys))
+    kind = operator.choice("kind", OPERATOR_KEYS, required=True)
+    operator.allow("kind", *OPERATOR_KEYS[kind], context=f"for {kind}")
+    if kind not in DIMENSIONS:
+        top.allow(*common, context=f"for {kind}")
+        parts = _file_operator(operator, folder)
+    else:
+        parts = {"mu": _permeability(operator)}
+        if with_grid:
+            parts["grid"] = parse_grid(top.table("grid", required=True), DIMENSIONS[kind], folder)
+            parts["medium"] = parse_medium(top, parts["grid"], folder)
+    ports, receivers = (_ports(top.tables(key), kind, parts.get("grid"), folder) for key in ("port", "receiver"))
+    if not ports:
+        raise top.error("has no ports; add a [[port]] for each column of B")
+    for name, count in Counter(port.name for port in ports + receivers).items():
+        if name is not None and count > 1:
+            raise top.error(f"{count} ports or receivers have the name {name!r}; give each its own")
+    parts |= _evaluate(top.table("evaluate"), kind)
+    parts |= {"ports": ports, "receivers": receivers, "solver": _solver(top.table("solver"))}
+    return Problem(source=source, text=text, overrides=tuple(overrides), folder=folder, kind=kind, **parts)
+
+
+def parse_shift(shift: str | complex) -> complex:
+    """A finite complex number from a number, or from text such as "0.05", "0.1i", "i" or "1 + 2j"."""
+    value = complex("nan")
+    if isinstance(shift, str):
+        text = re.sub(r"\s*([-+*])\s*|\s+(?=[ij])", r"\1", shift.strip().lower().replace("−", "-"))
+        with suppress(ValueError):
+            value = complex(re.sub(r"\*?[ij](?=\)?$)", "j", text))
+    elif is_number(shift) or isinstance(shift, complex | np.number):
+        value = complex(shift)
+    if not cmath.isfinite(value):
+        raise InputError(f'{shift!r} is not a shift; write a finite number such as 0.05, "0.1i" or "1+2i"')
+    return value
+
+
+def _permeability(table: Table) -> float:
+    mu = table.number("mu")
+    if mu is not None and not 0 < mu < np.inf:
+        raise table.wrong("mu", "a positive number, in H/m")
+    return mu or MU0
+
+
+def _path(table: Table, key: str, folder: Path) -> str | None:
+    return str(locate(table.text(key), folder)) if key in table else None
+
+
+def _file_operator(table: Table, folder: Path) -> dict[str, Any]:
+    parts = {
+        "file": _path(table, "file", folder),
+        "mass": _path(table, "mass", folder),
+        "negate": table.flag("negate"),
+        "laplacian": table.choice("laplacian", ["normalised", "combinatorial"]),
+        "weighted": table.flag("weighted"),
+        "obtain": table.text("obtain"),
+    }
+    if table.flag("synthetic"):
+        table.allow("kind", "synthetic", "nodes", "edges", "seed", "laplacian", context="for a synthetic graph")
+        parts["synthetic"] = {key: table.integer(key, least=0) for key in table.given("nodes", "edges", "seed")}
+    else:
+        table.get("file", required=True)
+        for key in table.given("nodes", "edges", "seed"):
+            raise table.error("applies only with synthetic = true", key)
+    if (columns := table.get("columns")) is not None:
+        if not isinstance(columns, list) or len(columns) not in (2, 3) or {type(c) for c in columns} - {int, str}:
+            raise table.wrong("columns", "the names or numbers of two columns of nodes, and perhaps one of weights")
+        parts["columns"] = tuple(columns)
+    return {key: value for key, value in parts.items() if value is not None}
+
+
+def _ports(tables: list[Table], kind: str, grid: Grid | None, folder: Path) -> tuple[Any, ...]:
+    if kind not in DIMENSIONS:
+        return tuple(_matrix_port(table, kind, folder) for table in tables)
+    ports = []
+    for table in tables:
+        for port in parse_grid_ports(table, DIMENSIONS[kind]):
+            if grid is not None:
+                with table.blamed():
+                    check_inside(grid, port, port.name or "it")
+            ports.append(port)
+    return tuple(ports)
+
+
+def _matrix_port(table: Table, kind: str, folder: Path) -> MatrixPort:
+    forms = ("row", "file") if kind == "matrix" else ("node", "row", "file")
+    table.allow(*forms, "name", context=f"for {kind}").one_of(*forms)
+    node = table.get("node")
+    if node is not None and type(node) not in (int, str):
+        raise table.wrong("node", "a label from the graph's file, as a whole number or in quotes")
+    label = None if node is None else str(node)
+    return MatrixPort(table.integer("row", least=0), label, _path(table, "file", folder), table.text("name"))
+
+
+def _evaluate(table: Table, kind: str) -> dict[str, Any]:
+    table.allow("shifts", "times", "frequencies", "waveform")
+    parts: dict[str, Any] = {"shifts": _sweep(table, "shifts")}
+    for key, unit in (("times", "seconds"), ("frequencies", "Hz")):
+        values = _sweep(table, key)
+        if any(value.imag or value.real <= 0 for value in values):
+            raise table.wrong(key, f"positive numbers, in {unit}")
+        parts[key] = tuple(value.real for value in values)
+    if "waveform" in table and kind != "maxwell3d":
+        raise table.error("applies only to maxwell3d", "waveform")
+    return parts | {"waveform": table.choice("waveform", ["impulse", "on", "off"])}
+
+
+def _sweep(table: Table, key: str) -> tuple[complex, ...]:
+    """One value, a list, or {from, to, count}, which is spaced evenly in the logarithm."""
+    given = table.content.get(key, [])
+    if not isinstance(given, dict):
+        return tuple(_entry(table, key, value) for value in (given if isinstance(given, list | tuple) else [given]))
+    span = table.table(key).allow("from", "to", "count")
+    first, last = (_entry(table, key, span.get(end, required=True)) for end in ("from", "to"))
+    count = span.integer("count", least=2, required=True)
+    if count > LONGEST_RANGE:
+        raise span.wrong("count", f"at most {LONGEST_RANGE:,}")
+    if not first or not last or abs(first / abs(first) - last / abs(last)) > 1e-9:
+        raise span.error("from and to must be nonzero and have the same sign, or the same phase if they are complex")
+    return tuple((first / abs(first) * np.geomspace(abs(first), abs(last), count)).tolist())
+
+
+def _entry(table: Table, key: str, value: Any) -> complex:
+    if key != "shifts" and not (is_number(value) and np.isfinite(float(value))):
+        raise table.error(f"must hold finite numbers without quotes, not {value!r}", key)
+    with table.blamed(key):
+        return parse_shift(value)
+
+
+def _solver(table: Table) -> dict[str, Any]:
+    def pole(key: str) -> float | str:
+        return table.choice(key, ["auto", "none"]) if isinstance(table.get(key), str) else table.number(key)
+
+    readers: dict[str, Callable[[str], Any]] = {
+        **dict.fromkeys(["rtol", "atol", "entry_rtol", "checkpoint_seconds"], table.number),
+        **dict.fromkeys(["steps", "max_steps", "enrich", "seed"], table.integer),
+        "pole": pole,
+        "kernel": table.text,
+    }
+    return {key: readers[key](key) for key in table.allow(*readers).content}

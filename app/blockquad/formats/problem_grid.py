@@ -1,0 +1,134 @@
+"""The [grid], [conductivity] and [resistivity] tables of a problem file, and the ports on a grid."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from blockquad.formats.toml_table import Table
+from blockquad.operators.grid import AXES, Grid, finite
+from blockquad.operators.medium import Box, Layer, Medium
+from blockquad.operators.ports import ElectricDipole, Loop, MagneticDipole, Point, Port, Wire
+
+LONGEST_LINE = 100_000
+
+
+def parse_grid(table: Table, dimension: int, folder: Path) -> Grid:
+    table.allow("cells", "step", "padding", "growth", "centre", "widths", "origin", "file")
+    form = table.one_of("cells", "widths", "file")
+    if form == "file":
+        from blockquad.formats.ubc import read_mesh
+
+        path = locate(table.allow("file", context="beside file").text("file"), folder)
+        with table.blamed("file"):
+            grid = read_mesh(path)
+    elif form == "cells":
+        table.allow("cells", "step", "padding", "growth", "centre", context="beside cells")
+        with table.blamed():
+            grid = Grid.padded(**table.content)
+    else:
+        table.allow("widths", "origin", "padding", "growth", context="beside widths")
+        widths, origin = _widths(table), table.get("origin", required=True)
+        with table.blamed():
+            grid = Grid.around(widths, origin, table.content.get("padding", 0), growth=table.get("growth"))
+    if len(grid.shape) != dimension:
+        raise table.error(f"has {len(grid.shape)} axes, but this kind of operator needs {dimension}", form)
+    return grid
+
+
+def _widths(table: Table) -> list[list[Any]]:
+    axes = table.get("widths")
+    if not isinstance(axes, list) or not all(isinstance(axis, list) for axis in axes):
+        raise table.wrong("widths", 'a list for each axis, such as [["20*50"], ["20*50"], [100, 50, "10*25"]]')
+    return [[width for entry in axis for width in _repeated(entry, table)] for axis in axes]
+
+
+def _repeated(entry: Any, table: Table) -> list[Any]:
+    if not isinstance(entry, str):
+        return [entry]
+    found = re.fullmatch(r"\s*(\d{1,6})\s*\*\s*((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)\s*", entry)
+    if not found:
+        raise table.error(f'{entry!r} must be a number, or a count and a width such as "20*50"', "widths")
+    return int(found[1]) * [float(found[2])]
+
+
+def parse_medium(top: Table, grid: Grid, folder: Path) -> Medium:
+    quantity = top.one_of("conductivity", "resistivity")
+    table = top.table(quantity).allow("background", "file", "layer", "box")
+    from_file = table.one_of("background", "file") == "file"
+    background = _models(table, grid, folder) if from_file else table.get("background")
+    regions: list[Box | Layer] = []
+    for layer in table.tables("layer"):
+        layer.allow("value", "top", "bottom", "dip", "azimuth")
+        value = layer.get("value", required=True)
+        geometry = {key: layer.number(key) for key in layer.content if key != "value"}
+        with layer.blamed():
+            regions.append(Layer(value, **geometry))
+    for box in table.tables("box"):
+        value = box.allow("value", *AXES[: len(grid.shape)]).get("value", required=True)
+        with box.blamed():
+            regions.append(Box(value, **box.given(*AXES)))
+    with table.blamed():
+        return Medium.on(grid, Medium(background, regions, resistivity=quantity == "resistivity"))
+
+
+def _models(table: Table, grid: Grid, folder: Path) -> list[np.ndarray]:
+    """One file, or two or three for anisotropy."""
+    from blockquad.formats.ubc import read_model
+
+    names = table.get("file")
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list) or not 1 <= len(names) <= 3 or not all(isinstance(name, str) for name in names):
+        raise table.wrong("file", "the name of a file, or a list of two (horizontal, vertical) or three (x, y, z)")
+    if len(grid.shape) != 3:
+        raise table.error("a UBC model needs a 3D grid; in 2D use background and boxes", "file")
+    with table.blamed("file"):
+        return [read_model(locate(name, folder), grid) for name in names]
+
+
+def locate(name: str, folder: Path) -> Path:
+    """Where a path in a problem file leads: from the file's folder, with `~` and Windows separators understood."""
+    path = folder / os.path.expanduser(name.strip())
+    return path if os.path.exists(path) else folder / os.path.expanduser(name.strip().replace("\\", "/"))
+
+
+def parse_grid_ports(table: Table, dimension: int) -> list[Port]:
+    """The ports of one [[port]] or [[receiver]] entry."""
+    if dimension == 2:
+        table.allow("at", "to", "count", "name", context="for diffusion2d")
+        stations = _stations(table)
+        with table.blamed("at"):
+            return [Point(at, name=name) for at, name in stations]
+    table.allow("at", "kind", "direction", "name", "triaxial", "to", "count", "points")
+    magnetic = table.choice("kind", ["magnetic", "electric"], required=True) == "magnetic"
+    if table.one_of("at", "points") == "points":
+        name = table.allow("points", "kind", "name", context="beside points").text("name")
+        with table.blamed():
+            return [(Loop if magnetic else Wire)(table.get("points"), name=name)]
+    dipole = MagneticDipole if magnetic else ElectricDipole
+    stations, triaxial = _stations(table), table.flag("triaxial")
+    direction = table.content.get("direction", "z") if triaxial else table.get("direction", required=True)
+    with table.blamed():
+        if triaxial:
+            return [port for at, name in stations for port in dipole.triaxial(at, direction, name=name)]
+        return [dipole(at, direction, name=name) for at, name in stations]
+
+
+def _stations(table: Table) -> list[tuple[Any, str | None]]:
+    """The entry's position and name, or `count` of them evenly spaced from `at` to `to` and numbered from 0."""
+    at, name = table.get("at", required=True), table.text("name")
+    if not table.given("to", "count"):
+        return [(at, name)]
+    to, count = table.get("to", required=True), table.integer("count", least=2, required=True)
+    if count > LONGEST_LINE:
+        raise table.wrong("count", f"at most {LONGEST_LINE:,}")
+    with table.blamed():
+        start, end = finite(at, "at"), finite(to, "to")
+    if start.shape != end.shape:
+        raise table.wrong("to", "a position with as many coordinates as at")
+    positions = np.linspace(start, end, count).tolist()
+    return [(position, name and f"{name}{index}") for index, position in enumerate(positions)]

@@ -35,5 +35,15 @@ def check_size(name: object, rows: int, columns: int, entries: int) -> None:
     if needed > memory:
         raise InputError(
             f"{declared}, which needs about {needed / 1e9:,.1f} GB to read; this machine has {memory / 1e9:,.1f} GB. "
-            "An uncompressed PETSc binary file is read in parallel, with no such limit"
+            "An uncompressed PETSc binary file can be read in parallel on several machines"
+        )
+
+
+def check_share(name: object, rows: int, entries: int) -> None:
+    """Refuse one rank's part of a file that is read in parallel, if that alone overfills the machine."""
+    needed, memory = BYTES_PER_ENTRY // 2 * (entries + rows), memory_bytes()
+    if needed > memory:
+        raise InputError(
+            f"{name}: one rank's {entries:,} entries need about {needed / 1e9:,.1f} GB to read, and its machine has "
+            f"{memory / 1e9:,.1f} GB; use more machines"
         )

@@ -7,10 +7,12 @@ import codecs
 import gzip
 import lzma
 import os
+import re
 import stat
+import tarfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -28,22 +30,24 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_MAIN_MEMBER = re.compile(r"(?:.*/)?(?:([^/]+)/\1\.mtx|out\.[^/]+)")  # of a SuiteSparse or KONECT download
 _PIECE = 1 << 24
+_START = 1 << 18
 
 
 @contextmanager
 def opened(path: str | Path) -> Iterator[IO[bytes]]:
-    """The file's bytes as a stream, unpacked if they are gzip, bzip2 or xz. A failure to read is an InputError."""
+    """The file's bytes as a stream, unpacked from gzip, bzip2, xz or tar. A failure to read is an InputError."""
     try:
         _check_regular(path)
-        with open(path, "rb") as file:
-            unpack = _unpacker(file)
-            if unpack is None:
-                yield file
-            else:
-                with unpack(file) as stream:
-                    yield stream
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        with open(path, "rb") as file, ExitStack() as stack:
+            stream: IO[bytes] = file
+            if unpack := _unpacker(stream):
+                stream = stack.enter_context(unpack(stream))
+            if _is_tar(stream):
+                stream = _main_member(path, stack.enter_context(tarfile.open(fileobj=stream, mode="r:")))
+            yield stream
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, tarfile.TarError) as error:
         raise InputError(f"{path}: the compressed data is damaged or cut short ({error}); fetch it again") from None
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
@@ -51,10 +55,10 @@ def opened(path: str | Path) -> Iterator[IO[bytes]]:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 
 
-def is_compressed(path: str | Path) -> bool:
+def is_packed(path: str | Path) -> bool:
     """Whether `opened` unpacks this file."""
     with opened(path), open(path, "rb") as file:
-        return _unpacker(file) is not None
+        return _unpacker(file) is not None or _is_tar(file)
 
 
 def read_head(path: str | Path, size: int) -> bytes:
@@ -68,7 +72,7 @@ def read_bytes(path: str | Path) -> bytes:
     most = limits.memory_bytes() // limits.BYTES_PER_CHARACTER
     with opened(path) as stream:
         size = os.path.getsize(path)
-        if size <= most and not is_compressed(path):
+        if size <= most and not is_packed(path):
             return stream.read()
         pieces, unpacked = [], 0
         while max(size, unpacked) <= most:
@@ -88,11 +92,23 @@ def read_text(path: str | Path) -> str:
 
 def read_utf8(path: str | Path) -> tuple[bytes, bool]:
     """The same text as UTF-8, which suits large files, and whether its code page had to be guessed."""
-    return to_utf8(read_bytes(path), path)
+    return _to_utf8(read_bytes(path), path)
 
 
-def to_utf8(data: bytes, name: object, *, whole: bool = True) -> tuple[bytes, bool]:
-    """Recode a file's bytes, or with `whole=False` their start, as `read_utf8` does.
+def read_start(path: str | Path) -> bytes:
+    """The first whole lines of the text, as UTF-8: about 256 kB of them."""
+    head = read_head(path, _START)
+    text, _ = _to_utf8(head, path, whole=len(head) < _START)
+    return text if len(head) < _START else text[: text.rfind(b"\n") + 1 or None].decode(errors="ignore").encode()
+
+
+def first_lines(text: bytes) -> bytes:
+    """About as much of a text in memory as `read_start` gives."""
+    return text[: text.find(b"\n", _START) + 1 or None]
+
+
+def _to_utf8(data: bytes, name: object, *, whole: bool = True) -> tuple[bytes, bool]:
+    """Recode a file's bytes, or with `whole=False` their start.
 
     Text that is not Unicode is taken for Windows-1252, which leaves digits and ASCII right in any legacy code page.
     """
@@ -129,6 +145,27 @@ def _unpacker(file: IO[bytes]) -> Callable[[Any], Any] | None:
     start = file.read(10)
     file.seek(0)
     return next((unpack for magic, unpack in _COMPRESSIONS.items() if start.startswith(magic)), None)
+
+
+def _is_tar(stream: IO[bytes]) -> bool:
+    mark = stream.read(265)[257:]
+    stream.seek(0)
+    return mark in (b"ustar\x0000", b"ustar  \x00")
+
+
+def _main_member(path: str | Path, archive: tarfile.TarFile) -> IO[bytes]:
+    files = []
+    for member in archive:
+        if member.isfile():
+            files.append(member)
+            if _MAIN_MEMBER.fullmatch(member.name):
+                files = [member]
+                break
+    stream = archive.extractfile(files[0]) if len(files) == 1 else None
+    if stream is None:
+        names = ", ".join(member.name for member in files[:10]) or "no files"
+        raise InputError(f"{path}: is a tar archive of {names}; unpack it, and name one file")
+    return stream
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -1,0 +1,235 @@
+"""Split lines of UTF-8 text into fields, a block at a time, with no Python loop over ordinary lines."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from blockquad.errors import InputError
+
+BLOCK_BYTES = 1 << 18  # the arrays of one block stay in the cache
+COMMENT = re.compile(rb"^[ \t]*[#%].*|^\"[#%] .*", re.MULTILINE)
+
+_TRAILING_COMMENT = re.compile(rb"[ \t][#%](?:[ \t].*)?$", re.MULTILINE)
+_BLANKS_AFTER_QUOTE = re.compile(r'(?<=[^",;|])" +(?=[,;|]|$)')
+_MARGIN = b" " * 32  # lets a fixed window be read around any field
+_LAST_BYTES = np.array([2**64 - 2 ** (64 - 8 * count) for count in range(9)], dtype=np.uint64)
+_NEWLINE, _SPACE, _QUOTE, _ZERO = b'\n "0'
+
+
+@dataclass(frozen=True)
+class Column:
+    """One field from each of several rows: `text[starts[i]:ends[i]]` stands on line `lines[i]` of the file `name`."""
+
+    name: str
+    text: bytes
+    starts: np.ndarray
+    ends: np.ndarray
+    lines: np.ndarray
+
+    def fields(self) -> list[bytes]:
+        text = self.text
+        return [text[start:end] for start, end in zip(self.starts.tolist(), self.ends.tolist(), strict=True)]
+
+    def joined(self) -> bytes:
+        """The fields with blanks between them."""
+        lengths = self.ends - self.starts
+        width = int(lengths.max()) + 1
+        if width > len(_MARGIN):
+            return b" ".join(self.fields())
+        windows = np.lib.stride_tricks.sliding_window_view(np.frombuffer(self.text, np.uint8), width)[self.starts]
+        return np.where(np.arange(width) < lengths[:, None], windows, np.uint8(_SPACE)).tobytes()
+
+    def integers(self) -> np.ndarray | None:
+        """The fields as int64, if each is 1 to 18 digits with no sign and no leading zero."""
+        lengths = self.ends - self.starts
+        leading_zero = (np.frombuffer(self.text, np.uint8)[self.starts] == _ZERO) & (lengths > 1)
+        if lengths.min() < 1 or lengths.max() > 18 or leading_zero.any():
+            return None
+        words = np.ndarray(len(self.text) - 7, "<u8", self.text, strides=(1,))
+        values = np.zeros(len(lengths), np.int64)
+        for done in range(0, lengths.max(), 8):
+            group = _eight_digits(words[self.ends - (done + 8)], np.clip(lengths - done, 0, 8))
+            if group is None:
+                return None
+            values += group * 10**done
+        return values
+
+    def error(self, row: int, complaint: str) -> InputError:
+        field = self.text[self.starts[row] : self.ends[row]].decode()
+        return InputError(f"{self.name}, line {self.lines[row]}: {excerpt(field)} {complaint}")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows that are neither empty nor comments. Row i has `counts[i]` fields, from number `first[i]` on."""
+
+    name: str
+    text: bytes
+    starts: np.ndarray
+    ends: np.ndarray
+    first: np.ndarray
+    counts: np.ndarray
+    lines: np.ndarray
+
+    def column(self, index: int) -> Column:
+        """Every row must have more than `index` fields."""
+        chosen = self.first + index
+        return Column(self.name, self.text, self.starts[chosen], self.ends[chosen], self.lines)
+
+    def all_fields(self) -> Column:
+        """The fields of all rows, in reading order."""
+        chosen = np.arange(self.counts.sum()) + np.repeat(
+            self.first - np.cumsum(self.counts) + self.counts, self.counts
+        )
+        return Column(self.name, self.text, self.starts[chosen], self.ends[chosen], np.repeat(self.lines, self.counts))
+
+    def row(self, index: int) -> list[str]:
+        chosen = range(self.first[index], self.first[index] + self.counts[index])
+        return [self.text[self.starts[field] : self.ends[field]].decode() for field in chosen]
+
+    def require(self, least: int, most: int | None, expected: str) -> None:
+        """Refuse the first row with too few or too many fields."""
+        wrong = self.counts < least if most is None else (self.counts < least) | (self.counts > most)
+        if wrong.any():
+            index = int(wrong.argmax())
+            found = f"{self.counts[index]} field{'s' * int(self.counts[index] != 1)}"
+            shown = ", ".join(map(excerpt, self.row(index)[:6]))
+            raise InputError(f"{self.name}, line {self.lines[index]}: has {found} ({shown}); expected {expected}")
+
+
+def split_rows(
+    name: str, text: bytes, *, separator: str | None = None, line: int = 1, comment: re.Pattern[bytes] = COMMENT
+) -> Iterator[Rows]:
+    """The rows of `text` from `line` on, in blocks of at least one row. A `separator` of None means runs of blanks.
+
+    Fields lose their quotes and the blanks around them, and rows lose the empty fields at their end.
+    """
+    start = 0
+    for _ in range(line - 1):
+        start = text.find(b"\n", start) + 1 or len(text)
+    while start < len(text):
+        end = text.find(b"\n", start + BLOCK_BYTES) + 1 or len(text)
+        block = _without_comments(text[start:end], separator, comment)
+        if b'"' in block and block.count(b'"') % 2:  # a quoted field may go on in the next line
+            closing = text.find(b'"', end, end + BLOCK_BYTES)
+            end = text.find(b"\n", max(closing, end - 1)) + 1 or len(text)
+            block = _without_comments(text[start:end], separator, comment)
+        rows = _split_plain(name, block, separator, line) or _split_quoted(name, block, separator, line)
+        if len(rows.lines):
+            yield rows
+        start, line = end, line + int(np.count_nonzero(np.frombuffer(block, np.uint8) == _NEWLINE))
+
+
+def split_line(line: str, separator: str | None) -> list[str]:
+    """The fields of one line, as `split_rows` gives them, but forgiving a quote that is left open."""
+    if separator is None:
+        line = _TRAILING_COMMENT.sub(b"", line.encode()).decode()
+    try:
+        return _trimmed(next(_reader([line], separator, strict=False), []))
+    except csv.Error:
+        return [line]
+
+
+def excerpt(text: str) -> str:
+    """A user's text, quoted and short enough for a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _without_comments(block: bytes, separator: str | None, comment: re.Pattern[bytes]) -> bytes:
+    if b"#" in block or b"%" in block:
+        block = comment.sub(b"", block)
+        if separator is None and b'"' not in block:
+            block = _TRAILING_COMMENT.sub(b"", block)
+    if separator is None and not block.isascii():
+        block = block.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    return block
+
+
+def _split_plain(name: str, block: bytes, separator: str | None, line: int) -> Rows | None:
+    """None if a quote does more than enclose a field without separators."""
+    text = b"".join((_MARGIN, block, b"" if block.endswith(b"\n") else b"\n", _MARGIN))
+    codes = np.frombuffer(text, np.uint8)
+    body = codes[len(_MARGIN) : -len(_MARGIN)]
+    ends = np.flatnonzero(body <= _SPACE if separator is None else (body == ord(separator)) | (body == _NEWLINE))
+    ends += len(_MARGIN)
+    starts = np.concatenate(([len(_MARGIN)], ends[:-1] + 1))
+    stops = np.flatnonzero(codes[ends] == _NEWLINE) + 1  # of each line, in fields
+    if separator is not None and (b" " in block or b"\t" in block):
+        _strip_blanks(codes, starts, ends)
+    if separator is None and not (filled := ends > starts).all():
+        starts, ends, stops = starts[filled], ends[filled], np.concatenate(([0], np.cumsum(filled)))[stops]
+    if b'"' in block:
+        quoted = (codes[starts] == _QUOTE) & (codes[ends - 1] == _QUOTE) & (ends - starts > 1)
+        if 2 * np.count_nonzero(quoted) != block.count(b'"'):
+            return None
+        starts, ends = starts + quoted, ends - quoted
+        _strip_blanks(codes, starts, ends)
+    first = np.concatenate(([0], stops[:-1]))
+    if not (filled := ends > starts).all():
+        after_last_filled = np.maximum.accumulate(np.where(filled, np.arange(1, len(filled) + 1), 0))
+        stops = np.concatenate(([0], after_last_filled))[stops]
+    counts = stops - first
+    kept = np.flatnonzero(counts > 0)
+    return Rows(name, text, starts, ends, first[kept], counts[kept], line + kept)
+
+
+def _strip_blanks(codes: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> None:
+    for moved, step, offset in ((starts, 1, 0), (ends, -1, -1)):
+        blank = np.flatnonzero(codes[moved + offset] <= _SPACE)
+        while len(blank := blank[(starts[blank] < ends[blank]) & (codes[moved[blank] + offset] <= _SPACE)]):
+            moved[blank] += step
+
+
+def _split_quoted(name: str, block: bytes, separator: str | None, line: int) -> Rows:
+    reader = _reader(block.decode().split("\n"), separator, strict=True)
+    fields: list[bytes] = []
+    counts, lines, done = [], [], 0
+    try:
+        for row in map(_trimmed, reader):
+            if row:
+                fields.extend(map(str.encode, row))
+                counts.append(len(row))
+                lines.append(line + done)
+            done = reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f'{name}, line {line + done}: a quoted field is not closed properly ({error}); write a quote in it as ""'
+        ) from None
+    lengths = np.fromiter(map(len, fields), np.int64, len(fields))
+    ends, widths = len(_MARGIN) + np.cumsum(lengths), np.array(counts, np.int64)
+    text = b"".join((_MARGIN, *fields, _MARGIN))
+    return Rows(name, text, ends - lengths, ends, np.cumsum(widths) - widths, widths, np.array(lines, np.int64))
+
+
+def _reader(lines: list[str], separator: str | None, *, strict: bool) -> Any:
+    if separator is None:
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    elif separator != "\t":
+        lines = [_BLANKS_AFTER_QUOTE.sub('"', line) if '" ' in line else line for line in lines]
+    spaced = (line + "\n" for line in lines)
+    return csv.reader(spaced, delimiter=separator or " ", skipinitialspace=True, strict=strict)
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    row = [field.strip() for field in row]
+    while row and not row[-1]:
+        row.pop()
+    return row
+
+
+def _eight_digits(words: np.ndarray, lengths: np.ndarray) -> np.ndarray | None:
+    """The numbers spelled by the last `lengths` bytes of little-endian words, or None if one is no digit."""
+    u = np.uint64
+    digits = (words ^ u(0x3030303030303030)) & _LAST_BYTES[lengths]
+    if (((digits + u(0x7676767676767676)) | digits) & u(0x8080808080808080)).any():  # a byte above 9
+        return None
+    # Each product joins neighbours: digits into pairs, pairs into fours, fours into eight.
+    pairs = (digits * u(10 << 8 | 1) >> u(8)) & u(0x00FF00FF00FF00FF)
+    fours = (pairs * u(100 << 16 | 1) >> u(16)) & u(0x0000FFFF0000FFFF)
+    return (fours * u(10000 << 32 | 1) >> u(32)).view(np.int64)

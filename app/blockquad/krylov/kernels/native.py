@@ -1,0 +1,109 @@
+"""Load the compiled passes, and describe their arguments. Needs neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import math
+import platform
+from collections.abc import Callable
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+
+import numpy as np
+
+COUNT, POINTER = ctypes.c_int64, ctypes.c_void_p
+MARGIN = 64
+"""Doubles of zeros on both sides of an array, for the loads that reach past its ends."""
+
+
+class Pass(ctypes.Structure):
+    """`pass` in c/dense.h."""
+
+    _fields_ = [
+        *[(name, COUNT) for name in ("p", "panel")],
+        *[(name, POINTER) for name in ("w", "v", "scale", "mix", "total", "carry", "partial", "buffers")],
+        ("pending", COUNT),
+    ]
+
+
+class Rows(ctypes.Structure):
+    """`sparse_rows` in c/csr.h."""
+
+    _fields_ = [(name, POINTER) for name in ("starts", "columns", "values", "block")]
+
+
+class Sparse(ctypes.Structure):
+    """`sparse` in c/csr.h."""
+
+    _fields_ = [("rows", COUNT), ("wide", COUNT), ("lookahead", COUNT), ("own", Rows), ("halo", Rows)]
+
+
+class Box(ctypes.Structure):
+    """`box` in c/stencil.h."""
+
+    _fields_ = [
+        *[(name, COUNT) for name in ("lines", "length", "strip")],
+        *[(name, POINTER) for name in ("weight", "inverse_x", "inverse_y", "dual_x", "dual_y", "inverse_z", "dual_z")],
+        ("faces", POINTER),
+    ]
+
+
+_ARGUMENTS = {
+    "mix": [ctypes.POINTER(Pass), POINTER, COUNT],
+    "csr_mix": [ctypes.POINTER(Pass), POINTER, COUNT],
+    "csr_product": [ctypes.POINTER(Pass), ctypes.POINTER(Sparse), POINTER, COUNT, COUNT],
+    "maxwell_product": [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4],
+    "diffusion_product": [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4],
+}
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    for suffix in EXTENSION_SUFFIXES:
+        try:
+            library = ctypes.CDLL(str(Path(__file__).with_name("c") / f"passes{suffix}"))
+        except OSError:
+            continue
+        library.bq_widest.restype = COUNT
+        return library
+    return None
+
+
+def available() -> bool:
+    """Whether the C kernels were built at install, and load."""
+    return _library() is not None
+
+
+def lane_counts() -> list[int]:
+    """The numbers of doubles a vector that this processor can run, ascending. Empty without the C kernels."""
+    library = _library()
+    return [] if library is None else [lanes for lanes in (2, 4, 8) if lanes <= library.bq_widest()]
+
+
+def vector_width() -> str:
+    """The vectors that the C kernels use on this processor, such as "AVX2, 4 doubles"."""
+    if not available():
+        return "none: the C kernels are not built"
+    lanes = lane_counts()[-1]
+    narrow = {"x86_64": "SSE2", "aarch64": "NEON", "arm64": "NEON"}.get(platform.machine(), "generic")
+    names = {2: narrow, 4: "AVX2", 8: "AVX-512"}
+    return f"{names[lanes]}, {lanes} doubles"
+
+
+def function(name: str, lanes: int) -> Callable[..., None]:
+    """One of the passes, for vectors of `lanes` doubles."""
+    if lanes not in lane_counts():
+        raise RuntimeError(f"no C kernels for vectors of {lanes} doubles; the widest here is {vector_width()}")
+    found = getattr(_library(), f"bq_{name}_{lanes}")
+    found.argtypes, found.restype = _ARGUMENTS[name], None
+    return found
+
+
+def zeros(*shape: int) -> np.ndarray:
+    """Doubles that start on a cache line and have a margin of zeros."""
+    size = math.prod(shape)
+    # Unlike `zeros`, `full` asks for huge pages in every NumPy.
+    memory = np.full(size + 2 * MARGIN + 8, 0.0)
+    first = MARGIN + -memory.ctypes.data % 64 // 8
+    return memory[first : first + size].reshape(shape)

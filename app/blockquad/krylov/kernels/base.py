@@ -23,6 +23,8 @@ class Kernel(ABC):
     name: str
     rows: np.ndarray
     """The global numbers of this rank's rows, ascending, as int64. Local arrays follow this order. May be empty."""
+    solve_error = 0.0
+    """η, the relative error of the linear solve behind Qᵢ, for a kernel that solves."""
 
     @abstractmethod
     def start(self, block: np.ndarray) -> np.ndarray:

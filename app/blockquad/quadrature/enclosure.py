@@ -1,0 +1,86 @@
+"""A matrix known up to a bound, at k points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+
+def spectral_norm(matrices: np.ndarray) -> np.ndarray:
+    """The 2-norm of each matrix in a stack; inf for one that is not finite."""
+    if matrices.size == 0:
+        return np.zeros(len(matrices))
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    norms = np.linalg.svd(np.where(finite[:, None, None], matrices, 0), compute_uv=False)[:, 0]
+    return np.where(finite, norms, np.inf)
+
+
+@dataclass(frozen=True)
+class Enclosure:
+    """Matrices are k×(p+q)×p: the rows of the p ports, then those of the q passive receivers.
+
+    The error has two parts. The radius is proved and shrinks with more steps; the floor comes from rounding and stays.
+    """
+
+    centre: np.ndarray
+    gauss: np.ndarray
+    radau: np.ndarray
+    radius: np.ndarray
+    """k; in the 2-norm."""
+    entry_radius: np.ndarray
+    entry_floor: np.ndarray
+    ceiling: np.ndarray
+    """k×(p+q); at a real shift, an upper bound on each port's and receiver's response to itself."""
+
+    @property
+    def floor(self) -> np.ndarray:
+        return np.sqrt((self.entry_floor**2).sum(axis=(1, 2)))
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.radius + self.floor
+
+    @property
+    def entry_error(self) -> np.ndarray:
+        return self.entry_radius + self.entry_floor
+
+    def __getitem__(self, which: np.ndarray | slice) -> Enclosure:
+        return Enclosure(*(getattr(self, part.name)[which] for part in fields(self)))
+
+    @staticmethod
+    def joined(parts: Sequence[Enclosure], places: Sequence[np.ndarray] | None = None) -> Enclosure:
+        """One enclosure from several, in their order or with each one's points at its `places`."""
+        whole = Enclosure(*(np.concatenate([getattr(one, part.name) for one in parts]) for part in fields(Enclosure)))
+        return whole if places is None else whole[np.argsort(np.concatenate(places))]
+
+    def summed(self, weights: np.ndarray) -> Enclosure:
+        """The real part of a weighted sum over each run of j points, for weights k/j × j × (p+q), one for each row."""
+
+        def total(weight: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+            return np.einsum("kjr,kjrp->krp", weight, matrices.reshape(*weights.shape, -1)).real
+
+        sizes = np.abs(weights)
+        entry_radius = total(sizes, self.entry_radius)
+        radius = (sizes.max(axis=2) * self.radius.reshape(weights.shape[:2])).sum(axis=1)
+        return Enclosure(
+            *(total(weights, rule) for rule in (self.centre, self.gauss, self.radau)),
+            np.minimum(radius, spectral_norm(entry_radius)),
+            entry_radius,
+            total(sizes, self.entry_floor),
+            np.full((len(weights), weights.shape[2]), np.inf),
+        )
+
+    def scaled(self, factors: np.ndarray) -> Enclosure:
+        """Each entry times its factor, where `factors` is a factor for each row times one for each column."""
+        factors = np.broadcast_to(factors, self.centre.shape)
+        sizes = np.abs(factors)
+        entry_radius = sizes * self.entry_radius
+        return Enclosure(
+            *(factors * rule for rule in (self.centre, self.gauss, self.radau)),
+            np.minimum(sizes.max(axis=(1, 2)) * self.radius, spectral_norm(entry_radius)),
+            entry_radius,
+            sizes * self.entry_floor,
+            np.full_like(self.ceiling, np.inf),
+        )

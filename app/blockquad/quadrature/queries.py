@@ -1,0 +1,159 @@
+"""The questions that a model answers. Each names the shifts that it needs, and builds its answer from F at those."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blockquad.errors import InputError
+from blockquad.quadrature import contour
+from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.enclosure import Enclosure
+
+WAVEFORMS = ("impulse", "on", "off")
+
+
+def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
+    """The values as a flat array, which is real if all of them are. None may lie on (−∞, 0]."""
+    try:
+        points = np.asarray(values, complex)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, not {values!r}") from None
+    if points.ndim > 1:
+        raise InputError(f"{name} must be a flat list, not an array of shape {points.shape}")
+    points = points.reshape(-1)
+    bad = ~np.isfinite(points) | ((points.imag == 0) & (points.real <= 0)) | (real & (points.imag != 0))
+    if bad.any():
+        found = points[bad][0]
+        wanted = "positive and finite" if real else "finite and off (-inf, 0], where the response has its poles"
+        raise InputError(f"{name} must be {wanted}, but one is {found if found.imag else found.real:g}")
+    extreme = (np.abs(points) < 1e-100) | (np.abs(points) > 1e100)
+    if extreme.any():
+        raise InputError(f"{name} must lie between 1e-100 and 1e100 in size, but one is {abs(points[extreme][0]):g}")
+    return points if points.imag.any() else points.real.copy()
+
+
+@dataclass(frozen=True)
+class Query(ABC):
+    points: np.ndarray
+    noun: ClassVar[str]
+
+    @abstractmethod
+    def shifts(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def answer(self, resolvents: Enclosure) -> Enclosure:
+        """One matrix a point, from F at `shifts()`."""
+
+    def typical_shifts(self) -> np.ndarray:
+        """For each point, one shift that is about as hard as it is."""
+        return self.shifts()
+
+    def subset(self, which: np.ndarray) -> Query:
+        return replace(self, points=self.points[which])
+
+
+@dataclass(frozen=True)
+class Shifts(Query):
+    noun = "shift"
+
+    def shifts(self) -> np.ndarray:
+        return self.points.astype(complex)
+
+    def answer(self, resolvents: Enclosure) -> Enclosure:
+        rules = {name: self.plain(getattr(resolvents, name)) for name in ("centre", "gauss", "radau")}
+        return replace(resolvents, **rules)
+
+    def plain(self, matrices: np.ndarray) -> np.ndarray:
+        """Without the complex step's trace at the real shifts."""
+        if np.iscomplexobj(self.points):
+            return np.where((self.points.imag == 0)[:, None, None], matrices.real, matrices)
+        return matrices.real.copy()
+
+
+@dataclass(frozen=True)
+class Frequencies(Query):
+    """Fields in SI at frequencies in Hz, for a time factor exp(+iωt)."""
+
+    medium: Electromagnetics
+    noun = "frequency"
+
+    def shifts(self) -> np.ndarray:
+        return 2j * np.pi * self.points
+
+    def answer(self, resolvents: Enclosure) -> Enclosure:
+        rows = np.where(self.medium.electric, self.shifts()[:, None], 1)
+        return resolvents.scaled(rows[:, :, None] * self.medium.factors(resolvents.centre.shape[2]))
+
+
+@dataclass(frozen=True)
+class Times(Query):
+    """Bᵀexp(−tA)B, or with a `medium` the fields in SI that follow an impulse, a switch-on or a switch-off."""
+
+    medium: Electromagnetics | None = None
+    waveform: str = "impulse"
+    noun = "time"
+
+    def __post_init__(self) -> None:
+        if self.waveform not in WAVEFORMS:
+            raise InputError(f"the waveform must be one of {', '.join(WAVEFORMS)}, not {self.waveform!r}")
+        if self.waveform != "impulse" and self.medium is None:
+            raise InputError(f"the waveform {self.waveform!r} needs a Maxwell problem")
+        if self.waveform == "off" and self.medium is not None and self.medium.static is None:
+            raise InputError("a switch-off response needs the static field, which only a run with times computes")
+
+    def shifts(self) -> np.ndarray:
+        nodes = np.concatenate([[1], *(contour.rule(size)[0] for size in contour.SIZES)])
+        return (nodes / self.points[:, None]).ravel()
+
+    def typical_shifts(self) -> np.ndarray:
+        return 5j / self.points
+
+    def answer(self, resolvents: Enclosure) -> Enclosure:
+        count, (rows, ports) = len(self.points), resolvents.centre.shape[1:]
+        orders = np.full(rows, 0 if self.waveform == "impulse" else -1)
+        if self.medium is not None:
+            orders += self.medium.electric
+        places = np.arange(len(resolvents.radius)).reshape(count, -1)
+        ceiling = np.sqrt(resolvents.ceiling[places[:, 0]])
+        units = self.points[:, None] ** (-1.0 - orders)
+        trials, first = [], 1
+        for size in contour.SIZES:
+            nodes, weights = contour.rule(size)
+            on_contour = resolvents[places[:, first : first + len(nodes)].ravel()]
+            first += len(nodes)
+            trial = on_contour.summed((weights[:, None] * nodes[:, None] ** orders) * units[:, None, :])
+            defects = np.array([contour.defect(size, order) for order in (-1, 0, 1)])[orders + 1]
+            missed = (defects * units * ceiling)[:, :, None] * ceiling[:, None, :ports]
+            trials.append(replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf)))
+        return self._in_si(_best(trials))
+
+    def _in_si(self, result: Enclosure) -> Enclosure:
+        if self.medium is None:
+            return result
+        factors = self.medium.factors(result.centre.shape[2])
+        if self.waveform != "off":
+            return result.scaled(factors)
+        result, static = result.scaled(-factors), self.medium.static
+        rules = {name: static + getattr(result, name) for name in ("centre", "gauss", "radau")}
+        return replace(result, **rules, entry_floor=result.entry_floor + self.medium.static_error)
+
+
+def _best(trials: list[Enclosure]) -> Enclosure:
+    """At each point the trial with the least error.
+
+    Only the lowest of their floors is here to stay. The rest of the winner's counts as radius: more steps remove it.
+    """
+    count = len(trials[0].radius)
+    stacked = Enclosure.joined(trials)
+    best = stacked[stacked.error.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
+    lowest = stacked[stacked.floor.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
+    floor = np.minimum(best.entry_floor, lowest.entry_floor)
+    with np.errstate(invalid="ignore"):
+        rest = np.nan_to_num(best.entry_floor - floor, nan=0.0)
+        result = replace(best, entry_radius=best.entry_radius + rest, entry_floor=floor)
+        return replace(result, radius=np.where(np.isfinite(best.error), best.error - result.floor, np.inf))

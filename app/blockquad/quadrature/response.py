@@ -1,0 +1,58 @@
+"""What a model returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from blockquad.quadrature import averages
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Values at k shifts, times or frequencies, with bounds on their errors. Every bound assumes a semidefinite A.
+
+    Matrices are indexed [point, receiver, source]. With p ports they are k×p×p; q passive receivers add q rows.
+    """
+
+    value: np.ndarray
+    """The best estimate."""
+    error: np.ndarray
+    """k; a bound on the 2-norm of the error in `value`, or inf."""
+    entry_error: np.ndarray
+    """A bound on the error in each entry of `value`, or inf."""
+    reason: str
+    """Why some error is inf; empty if none is."""
+
+
+@dataclass(frozen=True)
+class Response(Estimate):
+    """An estimate of Bᵀφ(A)B together with the quadrature rules of the paper, after m steps."""
+
+    gauss: np.ndarray
+    """F_m."""
+    radau: np.ndarray
+    """F̃ₘ₊₁; NaN where it does not exist."""
+    _anti_gauss: Callable[[], np.ndarray] = field(repr=False)
+
+    @cached_property
+    def averaging1(self) -> np.ndarray:
+        """The arithmetic mean of `gauss` and `radau`."""
+        return averages.arithmetic(self.gauss, self.radau)
+
+    @cached_property
+    def averaging2(self) -> np.ndarray:
+        """The geometric mean of their arithmetic and harmonic means."""
+        return averages.geometric(self.gauss, self.radau)
+
+    @cached_property
+    def anti_gauss(self) -> np.ndarray:
+        """The averaged anti-Gauss rule of order m − 1, which needs m steps. It has no bound."""
+        return self._anti_gauss()
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        rules = (self.gauss, self.radau, self.anti_gauss.copy)
+        return Response, (self.value, self.error, self.entry_error, self.reason, *rules)

@@ -1,0 +1,126 @@
+"""The fields of steady currents: the limit s → 0, which a switch-off response needs and Lanczos cannot bound.
+
+The current of an electric source returns through the ground, which takes one Poisson solve (conduction.py). The
+magnetic field of any closed current then follows without iterating: μ is uniform, so on a tensor grid the vector
+Laplacian separates, and its modes are products of the singular vectors of three 1-D difference matrices.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from blockquad.operators.conduction import EPS, Conduction, share
+from blockquad.operators.grid import along
+from blockquad.operators.maxwell import Maxwell3D
+from blockquad.operators.ports import Port
+
+
+def static_response(
+    operator: Maxwell3D, sources: Sequence[Port], receivers: Sequence[Port]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The static fields in SI and a bound on the error of each, both receivers × sources. Collective.
+
+    The ports must be ones that `operator.columns` accepts. The part of the error that covers rounding is an estimate.
+    """
+    value, error = np.zeros((2, len(receivers), len(sources)))
+    coils = [row for row, port in enumerate(receivers) if port.kind == "magnetic"]
+    wires = [row for row, port in enumerate(receivers) if port.kind == "electric"]
+    grounded = [column for column, port in enumerate(sources) if port.kind == "electric"]
+    returns, energy_error = {}, np.zeros(len(sources))
+    if grounded:
+        with closing(Conduction(operator)) as ground:
+            for column in grounded:
+                voltage, energy_error[column] = ground.solve(sources[column])
+                value[wires, column], reach = ground.observe([receivers[row] for row in wires], voltage)
+                error[wires, column] = reach * energy_error[column]
+                if coils:
+                    returns[column] = ground.conductance * voltage * ground.lengths
+    if coils:
+        value[coils], error[coils], potential = _magnetic(operator, sources, returns, [receivers[row] for row in coils])
+        if grounded:
+            _, most_conductive = operator.medium.extremes(operator.grid)
+            error[coils] += math.sqrt(most_conductive) * np.outer(potential, energy_error)
+    return operator.comm.bcast((value, error))
+
+
+def _magnetic(
+    operator: Maxwell3D, sources: Sequence[Port], returns: dict[int, np.ndarray], coils: Sequence[Port]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """H = Σ ĵ_coil·ĵ_source/k² over the modes, its rounding error, and the L₂ norm of each coil's potential ĵ/k²."""
+    value = np.zeros((len(coils), len(sources)))
+    source_squares, coil_squares = np.zeros((2, len(sources))), np.zeros((2, len(coils)))
+    for axis in range(3):
+        modes = _Modes(operator, axis)
+        potentials = np.empty((len(sources), modes.eigenvalues.size))
+        for column, port in enumerate(sources):
+            parts = [modes.of_port(port)] + ([modes.of_slab(returns[column][axis])] if column in returns else [])
+            for current in parts:
+                source_squares[:, column] += modes.squares(current)
+            potentials[column] = sum(parts) / modes.eigenvalues
+        for row, port in enumerate(coils):
+            current = modes.of_port(port)
+            coil_squares[:, row] += modes.squares(current)
+            value[row] += potentials @ current
+    total = operator.comm.allreduce
+    source_current, source_potential = np.sqrt(total(source_squares))
+    coil_current, coil_potential = np.sqrt(total(coil_squares))
+    scale = np.outer(coil_current, source_potential) + np.outer(coil_potential, source_current)
+    return total(value), (30 + max(operator.grid.shape)) * EPS * scale, coil_potential
+
+
+class _Modes:
+    """The modes of the vector Laplacian's component along one axis. Each rank has a share of those along y."""
+
+    def __init__(self, operator: Maxwell3D, axis: int) -> None:
+        self.operator, self.axis = operator, axis
+        grid, comm = operator.grid, operator.comm
+        # Singular vectors are not unique, so all ranks use those of one.
+        pairs = None if comm.rank else [_modes(grid.widths[a], grid.duals[a], on_cells=a == axis) for a in range(3)]
+        self.vectors, numbers = zip(*comm.bcast(pairs), strict=True)
+        self.mine = (slice(None), share(len(numbers[1]), comm.rank, comm.size), slice(None))
+        self.eigenvalues = np.ravel(sum(along(numbers[a][self.mine[a]] ** 2, a) for a in range(3)))
+
+    def squares(self, current: np.ndarray) -> tuple[float, float]:
+        """This rank's part of the squared norms of a current and of its potential."""
+        potential = current / self.eigenvalues
+        return float(current @ current), float(potential @ potential)
+
+    def of_port(self, port: Any) -> np.ndarray:
+        """The coefficients of a port's own current."""
+        rows, weights = self.operator.weights(port)
+        if port.kind == "magnetic":
+            weights = weights * math.sqrt(self.operator.mu)
+        axes, *sites = self.operator.unpack(rows.clip(0))
+        chosen = (rows >= 0) & (axes == self.axis)
+        planes, places = zip(*(np.unique(index[chosen], return_inverse=True) for index in sites), strict=True)
+        box = np.zeros([len(plane) for plane in planes])
+        np.add.at(box, places, weights[chosen])
+        for vectors, plane, mine in zip(self.vectors, planes, self.mine, strict=True):
+            box = np.tensordot(box, vectors[plane, mine], (0, 0))
+        return box.ravel()
+
+    def of_slab(self, current: np.ndarray) -> np.ndarray:
+        """The coefficients of a current, in A·m on each edge, that is spread over the ranks by x. Collective."""
+        comm, (x, y, z) = self.operator.comm, self.vectors
+        partial = y.T @ current @ z
+        pieces = comm.alltoall([partial[:, share(y.shape[1], rank, comm.size)] for rank in range(comm.size)])
+        return np.tensordot(x, np.concatenate(pieces), (0, 0)).ravel()
+
+
+def _modes(widths: np.ndarray, duals: np.ndarray, *, on_cells: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The modes of one axis on its cells, or on its nodes 0..N−1, as columns of unit L₂ norm, and their wavenumbers."""
+    count, inner = len(widths), np.arange(len(widths) - 1)
+    difference = np.zeros((count, count))
+    difference[inner, inner] = -1 / np.sqrt(duals[1:-1] * widths[:-1])
+    difference[inner, inner + 1] = 1 / np.sqrt(duals[1:-1] * widths[1:])
+    # On a bidiagonal matrix this driver finds small singular values to full relative accuracy, as padding demands.
+    left, wavenumbers, right = scipy.linalg.svd(difference, lapack_driver="gesvd")
+    if on_cells:
+        return right.T / np.sqrt(widths)[:, None], wavenumbers
+    return np.vstack([np.zeros(count - 1), left[:-1, :-1] / np.sqrt(duals[1:-1])[:, None]]), wavenumbers[:-1]

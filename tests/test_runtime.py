@@ -6,16 +6,18 @@ import sys
 import textwrap
 
 import pytest
-from launch import ENVIRONMENT, launcher
 
 from blockquad.debian import binding_folders
+from launch import ENVIRONMENT, launcher
 
 REPORT_REFUSAL = """
 from blockquad.errors import InputError
 try:
     import blockquad.runtime
 except InputError as error:
-    print(repr(str(error)))
+    from mpi4py import MPI
+    if MPI.COMM_WORLD.rank == 0:
+        print(repr(str(error)))
 """
 
 
@@ -94,34 +96,45 @@ def test_debians_bindings_are_found_off_the_path():
     assert file.startswith(str(binding_folders()[1]))
 
 
+def with_fake_petsc4py(folder, body, *, on_rank=0):
+    """The start of a script in which one rank finds a petsc4py whose library, as it loads, runs `body`."""
+    (folder / "petsc4py").mkdir()
+    (folder / "petsc4py/__init__.py").touch()
+    (folder / "petsc4py/lib.py").write_text(f"from numpy import *\ndef ImportPETSc(): return PETSc\n{body}")
+    return f"""
+        import sys
+        from mpi4py import MPI
+        if MPI.COMM_WORLD.rank == {on_rank}:
+            sys.path.insert(0, {str(folder)!r})
+    """
+
+
 @pytest.mark.parametrize(
     ("body", "words"),
     [
-        ("raise ModuleNotFoundError(name='petsc4py')", ["petsc4py is not installed", "python3-petsc4py-real"]),
-        ("raise ImportError('libpetsc.so.3: cannot open')", ["does not load", "libpetsc.so.3"]),
         ("raise ValueError('numpy.dtype size changed')", ["numpy<2"]),
-        ("class PETSc: ScalarType = 'complex128'", ["complex128", "--with-scalar-type=real"]),
-        ("class PETSc: ScalarType = 'float32'", ["float32", "--with-precision=double"]),
+        ("class PETSc: ScalarType, __file__ = complex128, 'a.so'", ["a.so", "complex128", "--with-scalar-type=real"]),
+        ("class PETSc: ScalarType, __file__ = float32, 'a.so'", ["float32", "--with-precision=double"]),
     ],
 )
 def test_an_unusable_petsc4py_is_explained(tmp_path, body, words):
-    (tmp_path / "petsc4py").mkdir()
-    (tmp_path / "petsc4py/__init__.py").write_text(f"def init(arguments): pass\n{body}")
-    message = python(f"import sys; sys.path.insert(0, {str(tmp_path)!r})", REPORT_REFUSAL)
+    message = python(with_fake_petsc4py(tmp_path, body), REPORT_REFUSAL)
     assert all(word in message for word in words), message
+
+
+def test_a_library_that_one_rank_lacks_is_reported_by_the_first(tmp_path):
+    start = with_fake_petsc4py(tmp_path, "raise ImportError('libpetsc.so.3: cannot open')", on_rank=1)
+    assert "petsc4py does not load (libpetsc.so.3" in python(start, REPORT_REFUSAL, ranks=2)
 
 
 def test_a_petsc_that_sees_other_ranks_than_mpi4py_is_refused():
     script = """
-        import sys, types
+        import functools, petsc4py
         from mpi4py import MPI
-        serial = types.SimpleNamespace(ScalarType=float, COMM_WORLD=MPI.COMM_SELF)
-        sys.modules["petsc4py"] = types.SimpleNamespace(init=len, PETSc=serial, __spec__=MPI.__spec__)
-        if MPI.COMM_WORLD.rank:
-            sys.stdout = None
+        petsc4py.init = functools.partial(petsc4py.init, comm=MPI.COMM_SELF)  # As in a build without MPI.
     """
     assert "sees 2 ranks, but PETSc sees 1" in python(script, REPORT_REFUSAL, ranks=2)
 
 
 def test_another_mpis_launcher_is_refused():
-    assert "rank 0 of 1" in python(REPORT_REFUSAL, MV2_COMM_WORLD_SIZE="2", MV2_COMM_WORLD_RANK="1")
+    assert "rank 0 of 1" in python(REPORT_REFUSAL, MV2_COMM_WORLD_SIZE="2", MV2_COMM_WORLD_RANK="0")

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from blockquad.collective import together
 from blockquad.debian import expose_bindings
 from blockquad.errors import InputError
 from blockquad.launcher import check_launch
@@ -45,47 +46,52 @@ def mpi_library() -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
-def _check_scalars() -> None:
-    import numpy as np
-
-    scalar = np.dtype(PETSc.ScalarType)
-    if scalar != np.float64:
+def _load_bindings() -> None:
+    """Load petsc4py's and slepc4py's libraries without starting them, and refuse scalars that we cannot use."""
+    expose_bindings()
+    with _loading("petsc4py"):
+        petsc = importlib.import_module("petsc4py.lib").ImportPETSc()
+    if petsc.ScalarType is not np.float64:
         raise InputError(
-            f"The PETSc of {petsc4py.__path__[0]} computes in {scalar.name}, and blockquad needs float64, also for "
-            "complex shifts. Use a build with --with-scalar-type=real --with-precision=double (see PETSC_DIR and "
+            f"The PETSc of {petsc.__file__} computes in {petsc.ScalarType.__name__}, and blockquad needs float64, also "
+            "for complex shifts. Use a build with --with-scalar-type=real --with-precision=double (see PETSC_DIR and "
             "PETSC_ARCH; on Debian and Ubuntu, python3-petsc4py-real)."
         )
+    with _loading("slepc4py"):
+        importlib.import_module("slepc4py.lib").ImportSLEPc()
 
 
-def _check_same_mpi() -> None:
-    if PETSc.COMM_WORLD.size != MPI.COMM_WORLD.size:
+def _start_petsc() -> None:
+    """Start PETSc on all ranks, with none of our command line and none of its signal handlers. Collective."""
+    # A node that lacks the libraries must not leave the others waiting for it in PetscInitialize.
+    with together(MPI.COMM_WORLD):
+        _load_bindings()
+    sys.modules["petsc4py"].init(["blockquad", "-no_signal_handler"])
+    ranks = sys.modules["petsc4py.PETSc"].COMM_WORLD.size
+    if ranks != MPI.COMM_WORLD.size:
         raise InputError(
-            f"mpi4py ({mpi_library()}) sees {MPI.COMM_WORLD.size} ranks, but PETSc sees {PETSc.COMM_WORLD.size}: it "
-            "was built with another MPI or with none. Build PETSc and petsc4py with the mpicc of mpi4py's MPI."
+            f"mpi4py ({mpi_library()}) sees {MPI.COMM_WORLD.size} ranks, but PETSc sees {ranks}: it was built with "
+            "another MPI or with none. Build PETSc and petsc4py with the mpicc of mpi4py's MPI."
         )
 
 
 with single_threaded_blas():
+    import numpy as np
+
     importlib.import_module("scipy.linalg")  # NumPy's and SciPy's wheels each bring a BLAS of their own.
 
     with _loading("mpi4py"):
         from mpi4py import MPI
     check_launch(MPI.COMM_WORLD.size, mpi_library())
 
-    # A user who started PETSc keeps their options, signal handlers and PETSC_COMM_WORLD: a second init does nothing.
-    _started_by_user = "petsc4py.PETSc" in sys.modules
-    expose_bindings()
-    with _loading("petsc4py"):
-        import petsc4py
+    # A user who started PETSc keeps their options, signal handlers and PETSC_COMM_WORLD.
+    if "petsc4py.PETSc" in sys.modules and sys.modules["petsc4py.PETSc"].Sys.isInitialized():
+        _load_bindings()
+    else:
+        _start_petsc()
 
-        petsc4py.init(["blockquad", "-no_signal_handler"])
-        from petsc4py import PETSc
-    _check_scalars()
-    if not _started_by_user:
-        _check_same_mpi()
+    import slepc4py
+    from petsc4py import PETSc
 
-    with _loading("slepc4py"):
-        import slepc4py
-
-        slepc4py.init()
-        from slepc4py import SLEPc
+    slepc4py.init()
+    from slepc4py import SLEPc

@@ -15,7 +15,7 @@ BIN = .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py scripts/install.sh $(shell find app -name '*.[ch]')
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobscripts/*.sbatch)
 
-.PHONY: run install test lint test-slurm dist clean distclean
+.PHONY: run install test lint test-package test-slurm dist clean distclean
 .NOTPARALLEL:
 
 run: install
@@ -32,8 +32,11 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/shellcheck $(SHELL_SCRIPTS)
 
+test-package: .venv/installed-dev
+	$(BIN)/python -m pytest -m package tests/test_package.py
+
 test-slurm: .venv/installed-dev
-	command -v slurmctld >/dev/null || scripts/system-packages.sh slurm-wlm munge libpmix-dev
+	if command -v apt-get >/dev/null; then scripts/system-packages.sh slurm-wlm munge libpmix-dev; fi
 	$(BIN)/python -m pytest -m slurm tests/slurm
 
 dist: .venv/installed-dev

@@ -16,6 +16,8 @@ _NUMBER = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 MAYBE_THOUSANDS = re.compile(rb"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?\d{1,3}[\s,.']\d{3}\b")
+_UNGROUP = "; write it without separators between thousands"
 _TO_PYTHON = bytes.maketrans(b"dD,", b"ee.")
 
 
@@ -48,7 +50,9 @@ class NumberReader:
         if values is None:
             numbers = [parse_number(field.decode()) for field in column.fields()]
             if None in numbers:
-                raise column.error(numbers.index(None), f"is not a number{self._advice}")
+                row = numbers.index(None)
+                grouped = _GROUPED.match(column.fields()[row].decode())
+                raise column.error(row, "is not a number" + (_UNGROUP if grouped else self._advice))
             values = np.array(numbers)
         self._watch_marks(joined, column)
         return values

@@ -19,7 +19,7 @@ _TARGET = re.compile(f"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|end|rece
 _EITHER = re.compile("(?:node|vertex)(?:id)?[12ab]|id[12]")
 _WEIGHT = re.compile("(?:edge)?weights?|w|wt")
 _LIKE_WEIGHT = re.compile("value|count|strength|score|conductance")
-_NO_WEIGHT = re.compile(".*(?:time|timestamp|date|year|type|label|id|key|name)|ts|unixts")
+_NO_WEIGHT = re.compile(".*(?:time|timestamp|date|year|type|label|id|key|name|index)|ts|unixts")
 _TWO_WORDS_THEN_NUMBERS = re.compile(r"[^\s,;|]+\s+[^\s,;|]+(?:\s+[+-]?\d[\d.,eEdD+-]*)*(?:\s+[{#].*)?")
 _HASHTAG = re.compile(rb"[,;\t|]\s?#\w|^#\w+ +#\w", re.MULTILINE)
 _COMMENT_BUT_HASHTAG = re.compile(rb"^[ \t]*(?:%|#(?![\w\x80-\xff])).*", re.MULTILINE)
@@ -38,7 +38,7 @@ class Layout:
     source: int
     target: int
     weight: int | None
-    has_header: bool
+    header: str | None
     notes: tuple[str, ...]
 
 
@@ -61,14 +61,14 @@ def find_layout(path: str, start: bytes, *, weighted: bool, columns: Sequence[st
     if skipped == len(rows):
         raise InputError(f"{path}: holds no edges below its header on line {rows[-1][0]}")
     notes = [f"skipped line {number} as a title or header: {excerpt(' '.join(row))}" for number, row in rows[:skipped]]
-    width = _usual_width(rows[skipped:])
-    if header is not None and len(header) == width - 1 and separator != "," and _counts_rows(rows[skipped:]):
-        header = ["", *header]  # R's write.table gives the row names no heading
+    body, texts = rows[skipped:], dict(lines)
+    width = _usual_width(body)
+    if header is not None and len(header) == width - 1 and texts[body[0][0]].startswith('"1"'):
+        header = ["", *header]  # R's write.table gives its row names no heading
     names = header or _names_in_remark(remark, separator, width, named)
-    if header is not None and separator is not None:
-        width = len(header)
+    width = len(names) or width
     if columns is None:
-        chosen = _usual_columns(names, width, rows[skipped][1])
+        chosen = _usual_columns(path, names, width, body, weighted)
     else:
         chosen = [_column(path, column, names, width) for column in columns]
         if len(set(chosen)) < len(chosen):
@@ -76,7 +76,8 @@ def find_layout(path: str, start: bytes, *, weighted: bool, columns: Sequence[st
     chosen = chosen if weighted else chosen[:2]
     notes += _column_notes(chosen, names, width)
     weight = chosen[2] if chosen[2:] else None
-    return Layout(separator, comment, rows[skipped][0], width, chosen[0], chosen[1], weight, bool(names), tuple(notes))
+    heading = texts[rows[skipped - 1][0]] if header else remark if names else None
+    return Layout(separator, comment, body[0][0], width, chosen[0], chosen[1], weight, heading, tuple(notes))
 
 
 def _sample(start: bytes, comment: re.Pattern[bytes]) -> tuple[list[tuple[int, str]], str]:
@@ -93,39 +94,44 @@ def _sample(start: bytes, comment: re.Pattern[bytes]) -> tuple[list[tuple[int, s
     return lines, remark
 
 
-def _separator(lines: list[str]) -> str | None:
+def _separator(sample: list[str]) -> str | None:
     """Judged by the later lines, as the first may be a title."""
-    lines = lines[min(len(lines) // 2, _TITLE_ROWS) :]
+    lines = sample[min(len(sample) // 2, _TITLE_ROWS) :]
     splits = {mark: sum(len(split_line(line, mark)) > 1 for line in lines) for mark in "\t;,|"}
     best = max(splits, key=lambda mark: splits[mark])
     if 2 * splits[best] <= len(lines):
         return None
-    if best == "\t":  # people mix tabs with spaces between numbers; but names have spaces, and cells may be empty
-        numeric = all(_are_numbers(line.split()) for line in lines)
-        if numeric and not any(re.search(r"^\t|\t *\t *\S", line) for line in lines):
-            return None
-        uneven = len({len(split_line(line, best)) for line in lines}) > 1
-        return None if uneven and len({len(line.split()) for line in lines}) == 1 else best
-    return None if all(_TWO_WORDS_THEN_NUMBERS.fullmatch(line.strip()) for line in lines) else best
+    if best != "\t":
+        return None if all(_TWO_WORDS_THEN_NUMBERS.fullmatch(line.strip()) for line in lines) else best
+    # People mix tabs with spaces between numbers; but names and headings have spaces, and cells may be empty.
+    worded = [line for line in sample if "\t" in line and not _are_numbers(line.split())]
+    if any(re.search(r"^\t|\t *\t *\S", line) for line in lines):
+        return best
+    if all(_are_numbers(line.split()) for line in lines):
+        return best if any(" " in field for line in worded for field in split_line(line, best)) else None
+    uneven = len({len(split_line(line, best)) for line in lines}) > 1
+    return None if uneven and len({len(line.split()) for line in lines}) == 1 else best
 
 
 def _preamble(rows: list[Row], separator: str | None, named: list[str]) -> tuple[int, list[str] | None]:
-    """The number of rows before the first edge, and the header if one of them is that."""
+    """The number of rows before the first edge, and the header if the last of them is that."""
+    body = rows[min(len(rows) // 2, _TITLE_ROWS) :]
+    width = _usual_width(body)
     for at, (_, fields) in enumerate(rows[:_TITLE_ROWS]):
-        if _is_known_header(fields, named):
+        if _is_known_header(fields, named) and (separator is not None or len(fields) <= width):
             return at + 1, fields
         if len(fields) > 1 and _are_numbers(fields):
             break
-    body = rows[min(len(rows) // 2, _TITLE_ROWS) :]
-    width = _usual_width(body)
-    numeric = [at for at in range(width) if _are_numbers([row[at] for _, row in body if len(row) > at and row[at]])]
-    numeric = [at for at in numeric if any(len(row) > at and row[at] for _, row in body)]
+    numeric = [at for at in range(width) if _are_numbers(_cells(body, at))]
     skipped, header = 0, None
     for _, fields in rows[: min(len(rows) - 1, _TITLE_ROWS)]:
         held = [fields[at] for at in numeric if at < len(fields)]
-        if held and not any(parse_number(field) is not None for field in held) and not _recurs(fields, rows):
-            header = fields if len(fields) >= width - 1 and len(fields) > 1 else None
-        elif not _is_title(fields, width, separator, numeric):
+        if held and all(map(_is_word, held)) and not _recurs(fields, rows):
+            fits = len(fields) == width or (separator is not None and len(fields) > 2)
+            header = fields if fits else None
+        elif _is_title(fields, width, separator, numeric):
+            header = None
+        else:
             break
         skipped += 1
     return skipped, header
@@ -165,21 +171,32 @@ def _names_in_remark(remark: str, separator: str | None, width: int, named: list
     return names if len(names) == width and _is_known_header(names, named) else []
 
 
-def _usual_columns(names: list[str], width: int, first: list[str]) -> list[int]:
-    if not names:
-        filled = [at for at, field in enumerate(first) if field]
-        start = filled[0] if len(filled) > 1 else 0  # a sheet may begin with an empty column
-        return list(range(start, max(start + 2, min(width, start + 3))))
-    headed = [at for at, name in enumerate(names[:width]) if name]  # pandas and R leave their index without a heading
-    nodes = _node_columns(names[:width])
-    nodes = nodes if len(nodes) == 2 else headed[:2] if len(headed) > 1 else [0, 1]
-    weights = _matching(_WEIGHT, names) + _matching(_LIKE_WEIGHT, names)
-    others = [at for at in headed if at not in nodes and at not in _matching(_NO_WEIGHT, names)]
-    if len(names) == 2 < width:
-        weights = [2]
-    elif len(others) == 1 and others[0] > max(nodes) and _are_numbers(first[others[0] :][:1]):
-        weights += others
-    return nodes + [at for at in weights if at not in nodes and at < width][:1]
+def _usual_columns(path: str, names: list[str], width: int, body: list[Row], weighted: bool) -> list[int]:
+    """The columns that the headings name, else the first ones."""
+    # pandas and R leave their index without a heading, and a sheet may begin with an empty column
+    used = [at for at in range(width) if (names[at] if names else _cells(body, at))]
+    nodes = _node_columns(names)
+    if len(nodes) < 2:
+        nodes = used[:2] if len(used) > 1 else [0, 1]
+        fractions = [next(filter(_is_fraction, _cells(body, at)), None) for at in nodes]
+        if fractions.count(None) == 1:
+            raise InputError(
+                f"{path}: one of the first two columns holds {fractions[0] or fractions[1]}, which looks like a weight "
+                "and not a node; say which columns hold the source and the target in 'columns'"
+            )
+    others = [at for at in used if at not in nodes]
+    if not names or not weighted:
+        return nodes + others[:1]
+    if headed := [at for at in _matching(_WEIGHT, names) + _matching(_LIKE_WEIGHT, names) if at in others]:
+        return nodes + headed[:1]
+    others = [at for at in others if at not in _matching(_NO_WEIGHT, names)]
+    numeric = [at for at in others if 2 * sum(map(_is_word, _cells(body, at))) < len(_cells(body, at))]
+    if len(numeric) > 1:
+        raise InputError(
+            f"{path}: any of the columns {', '.join(excerpt(names[at]) for at in numeric)} may hold the weights; "
+            "name the source, the target and the weight in 'columns', or set weighted = false"
+        )
+    return nodes + [at for at in numeric if at > min(nodes)]
 
 
 def _column(path: str, column: str | int, names: list[str], width: int) -> int:
@@ -208,8 +225,17 @@ def _usual_width(rows: list[Row]) -> int:
     return max(2, max(widths, key=lambda width: (widths[width], width)))
 
 
-def _counts_rows(rows: list[Row]) -> bool:
-    return len(rows) > 1 and all(fields[0] == str(count) for count, (_, fields) in enumerate(rows, 1))
+def _cells(rows: list[Row], column: int) -> list[str]:
+    return [fields[column] for _, fields in rows if column < len(fields) and fields[column]]
+
+
+def _is_word(field: str) -> bool:
+    """Neither a number nor the mark of a missing one."""
+    return parse_number(field) is None and field.casefold() not in ("na", "n/a", "#n/a", "null", "none", "-")
+
+
+def _is_fraction(field: str) -> bool:
+    return 0 < (parse_number(field) or 0) % 1 < 1
 
 
 def _are_numbers(fields: list[str]) -> bool:

@@ -1,9 +1,9 @@
-"""MATLAB files: up to version 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
+"""MATLAB files: version 4 through SciPy, 5 to 7 through `matlab5`, and 7.3, which is HDF5, through h5py."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from blockquad.errors import InputError
 from blockquad.formats.limits import check_size
+from blockquad.formats.matlab5 import Variable, list_variables
 from blockquad.formats.stored import MatrixFile, choose, reading, real_matrix
 from blockquad.formats.text import opened
 
@@ -21,37 +22,23 @@ _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("",
 def read_matlab(path: str, name: str | None) -> MatrixFile:
     """Read the variable `name`, which may be a dotted path through structs, or else the evident one."""
     with opened(path) as stream, reading(path, "a MATLAB file"):
-        hdf5 = stream.read(128)[124:] in (b"\x00\x02IM", b"\x02\x00MI")
+        head = stream.read(128)
         stream.seek(0)
-        return _read_hdf5(path, stream, name) if hdf5 else _read_classic(path, stream, name)
+        if head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
+            return _read_hdf5(path, stream, name)
+        variables = _list_version_4(path, stream) if 0 in head[:4] else list_variables(path, stream)
+        name, notes = choose(path, {key: variable.shape for key, variable in variables.items()}, name)
+        return real_matrix(f"{path}:{name}", variables[name].load(), notes)
 
 
-def _read_classic(path: str, stream: IO[bytes], name: str | None) -> MatrixFile:
-    listed = {variable: (shape, kind) for variable, shape, kind in scipy.io.whosmat(stream)}
-    shapes = {variable: shape for variable, (shape, kind) in listed.items() if kind in _NUMERIC | {"sparse"}}
-    structs = [variable for variable, (shape, kind) in listed.items() if kind == "struct" and math.prod(shape) == 1]
-    if name is not None and name.split(".")[0] in listed:
-        structs = [variable for variable in structs if variable == name.split(".")[0]]
-
-    def load(variable: str) -> Any:
+def _list_version_4(path: str, stream: IO[bytes]) -> dict[str, Variable]:
+    def load(name: str, shape: tuple[int, ...], kind: str) -> Any:
+        check_size(f"{path}:{name}", shape[0], shape[1], 0 if kind == "sparse" else math.prod(shape))
         stream.seek(0)
-        return scipy.io.loadmat(stream, variable_names=[variable])[variable]
+        return scipy.io.loadmat(stream, variable_names=[name])[name]
 
-    members = dict(member for struct in structs for member in _members(struct, load(struct)))
-    name, notes = choose(path, shapes | {member: array.shape for member, array in members.items()}, name)
-    if name in members:
-        return real_matrix(f"{path}:{name}", members[name], notes)
-    shape, kind = listed[name]
-    check_size(f"{path}:{name}", shape[0], shape[1], 0 if kind in ("sparse", "logical") else math.prod(shape))
-    return real_matrix(f"{path}:{name}", load(name), notes)
-
-
-def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    if sp.issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc"):
-        yield name, value
-    elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _members(f"{name}.{field}", value[field].item())
+    listed = [(name, tuple(map(int, shape)), kind) for name, shape, kind in scipy.io.whosmat(stream) if kind != "char"]
+    return {name: Variable(shape, partial(load, name, shape, kind)) for name, shape, kind in listed}
 
 
 def _read_hdf5(path: str, stream: IO[bytes], name: str | None) -> MatrixFile:

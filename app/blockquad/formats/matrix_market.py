@@ -83,7 +83,11 @@ def _read_header(path: str, text: bytes) -> _Header | None:
         )
     line = text.count(b"\n", 0, banner.start()) + 1
     words = re.findall(r"[\w-]+", banner[0].decode().lower())
-    notes = () if banner[0].lower().lstrip().startswith(b"%%matrixmarket") else ("read a misspelt banner",)
+    notes: tuple[str, ...] = (
+        () if banner[0].lower().lstrip().startswith(b"%%matrixmarket") else ("read a misspelt banner",)
+    )
+    if text[: banner.start()].strip():
+        notes += (f"skipped what stands above the banner on line {line}",)
     form = next((words[at : at + 3] for at, word in enumerate(words) if word in ("coordinate", "array")), [])
     if (
         len(form) < 3

@@ -34,7 +34,7 @@ def real_matrix(name: str, stored: Any, notes: tuple[str, ...] = ()) -> MatrixFi
         raise InputError(f"{name}: has the shape {stored.shape}; a matrix has two dimensions")
     if not sp.issparse(stored) and stored.ndim < 2:
         stored = stored.reshape(-1, 1)
-    check_size(name, *stored.shape, stored.nnz if sp.issparse(stored) else np.count_nonzero(stored))
+    check_size(name, stored.shape[0], stored.shape[1], stored.nnz if sp.issparse(stored) else np.count_nonzero(stored))
     if hasattr(stored, "check_format"):  # SciPy's compiled code trusts the indices
         if (np.diff(stored.indptr) < 0).any():
             raise InputError(f"{name}: is damaged: its index pointers decrease")
@@ -63,7 +63,7 @@ def choose(path: str, shapes: Mapping[str, tuple[int, ...]], wanted: str | None)
     listing = ", ".join(f"{name} ({' × '.join(map(str, shape)) or 1})" for name, shape in list(shapes.items())[:20])
     if not shapes:
         raise InputError(f"{path}: holds no numeric matrix")
-    if wanted in shapes:
+    if wanted is not None and wanted in shapes:
         return wanted, ()
     inside = "" if wanted is None else f"{wanted}."
     names = [name for name in shapes if name.startswith(inside)]

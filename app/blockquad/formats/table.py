@@ -19,7 +19,8 @@ _TRAILING_COMMENT = re.compile(rb"[ \t][#%](?:[ \t].*)?$", re.MULTILINE)
 _BLANKS_AFTER_QUOTE = re.compile(r'(?<=[^",;|])" +(?=[,;|]|$)')
 _MARGIN = b" " * 32  # lets a fixed window be read around any field
 _LAST_BYTES = np.array([2**64 - 2 ** (64 - 8 * count) for count in range(9)], dtype=np.uint64)
-_NEWLINE, _SPACE, _QUOTE, _ZERO = b'\n "0'
+_LEAST_OF_LENGTH = np.array([0, 0, *(10**power for power in range(1, 18))])
+_NEWLINE, _SPACE, _QUOTE = b'\n "'
 
 
 @dataclass(frozen=True)
@@ -48,17 +49,15 @@ class Column:
     def integers(self) -> np.ndarray | None:
         """The fields as int64, if each is 1 to 18 digits with no sign and no leading zero."""
         lengths = self.ends - self.starts
-        leading_zero = (np.frombuffer(self.text, np.uint8)[self.starts] == _ZERO) & (lengths > 1)
-        if lengths.min() < 1 or lengths.max() > 18 or leading_zero.any():
+        longest = int(lengths.max())
+        if lengths.min() < 1 or longest > 18:
             return None
-        words = np.ndarray(len(self.text) - 7, "<u8", self.text, strides=(1,))
-        values = np.zeros(len(lengths), np.int64)
-        for done in range(0, lengths.max(), 8):
-            group = _eight_digits(words[self.ends - (done + 8)], np.clip(lengths - done, 0, 8))
-            if group is None:
-                return None
-            values += group * 10**done
-        return values
+        words: np.ndarray = np.ndarray(len(self.text) - 7, "<u8", self.text, strides=(1,))  # one from each byte on
+        values = _eight_digits(words[self.ends - 8], lengths)
+        for done in range(8, longest, 8):
+            higher = _eight_digits(words[self.ends - (done + 8)], lengths - done)
+            values = None if values is None or higher is None else values + higher * 10**done
+        return None if values is None or (values < _LEAST_OF_LENGTH.take(lengths)).any() else values
 
     def error(self, row: int, complaint: str) -> InputError:
         field = self.text[self.starts[row] : self.ends[row]].decode()
@@ -160,7 +159,7 @@ def _split_plain(name: str, block: bytes, separator: str | None, line: int) -> R
     ends += len(_MARGIN)
     starts = np.concatenate(([len(_MARGIN)], ends[:-1] + 1))
     stops = np.flatnonzero(codes[ends] == _NEWLINE) + 1  # of each line, in fields
-    if separator is not None and (b" " in block or b"\t" in block):
+    if separator is not None and (b" " in block or (separator != "\t" and b"\t" in block)):
         _strip_blanks(codes, starts, ends)
     if separator is None and not (filled := ends > starts).all():
         starts, ends, stops = starts[filled], ends[filled], np.concatenate(([0], np.cumsum(filled)))[stops]
@@ -224,12 +223,14 @@ def _trimmed(row: list[str]) -> list[str]:
 
 
 def _eight_digits(words: np.ndarray, lengths: np.ndarray) -> np.ndarray | None:
-    """The numbers spelled by the last `lengths` bytes of little-endian words, or None if one is no digit."""
-    u = np.uint64
-    digits = (words ^ u(0x3030303030303030)) & _LAST_BYTES[lengths]
-    if (((digits + u(0x7676767676767676)) | digits) & u(0x8080808080808080)).any():  # a byte above 9
+    """The numbers spelled by the last `lengths` bytes of words, which are overwritten; None if one is no digit."""
+    words ^= np.uint64(0x3030303030303030)
+    words &= _LAST_BYTES.take(lengths, mode="clip")
+    if words.view(np.uint8).max() > 9:
         return None
-    # Each product joins neighbours: digits into pairs, pairs into fours, fours into eight.
-    pairs = (digits * u(10 << 8 | 1) >> u(8)) & u(0x00FF00FF00FF00FF)
-    fours = (pairs * u(100 << 16 | 1) >> u(16)) & u(0x0000FFFF0000FFFF)
-    return (fours * u(10000 << 32 | 1) >> u(32)).view(np.int64)
+    for bits, mask in ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0xFFFFFFFF)):
+        # One product joins all neighbours: digits into pairs, then pairs into fours, then fours into eight.
+        words *= np.uint64(10 ** (bits // 8) << bits | 1)
+        words >>= np.uint64(bits)
+        words &= np.uint64(mask)
+    return words.view(np.int64)

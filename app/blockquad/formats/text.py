@@ -31,6 +31,7 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _MAIN_MEMBER = re.compile(r"(?:.*/)?(?:([^/]+)/\1\.mtx|out\.[^/]+)")  # of a SuiteSparse or KONECT download
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _PIECE = 1 << 24
 _START = 1 << 18
 
@@ -110,7 +111,7 @@ def first_lines(text: bytes) -> bytes:
 def _to_utf8(data: bytes, name: object, *, whole: bool = True) -> tuple[bytes, bool]:
     """Recode a file's bytes, or with `whole=False` their start.
 
-    Text that is not Unicode is taken for Windows-1252, which leaves digits and ASCII right in any legacy code page.
+    Bytes that are not Unicode are taken for Windows-1252, which leaves digits and ASCII right in any legacy code page.
     """
     encoding, guessed = _wide_encoding(data), False
     if encoding is not None:
@@ -181,7 +182,5 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _legacy(data: bytes) -> str:
-    try:
-        return data.decode("cp1252")
-    except UnicodeDecodeError:  # one of the five bytes that it leaves undefined
-        return data.decode("latin-1")
+    """Keep what is valid UTF-8, as one stray byte should not garble a whole file."""
+    return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)

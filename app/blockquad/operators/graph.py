@@ -79,7 +79,7 @@ class Graph:
         return dict(zip(self.labels, range(self.nodes), strict=True))
 
     def _row(self, label: str) -> int:
-        spellings = (label, unicodedata.normalize("NFC", label), unicodedata.normalize("NFD", label), whole(label))
+        spellings = (label, unicodedata.normalize("NFC", label), whole(label))
         for spelling in spellings:
             if spelling in self._rows:
                 return self._rows[spelling]

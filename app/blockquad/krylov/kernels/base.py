@@ -14,7 +14,7 @@ class Kernel(ABC):
     a `scale` may be singular. Matrices passed in are the same on all ranks. Inner products come back summed over the
     ranks. Every method but `pick` is collective. The calls come in the order
 
-        start, {transform}, advance,  then repeatedly  product, update, {transform}, advance
+        start, {transform}, advance,  then repeatedly  product, update, {transform | purge}, advance
 
     A resumed run begins with start(Qᵢ₋₁), advance(I), start(Qᵢ), advance(I). Qᵢ₋₁ is not needed after `product` or
     `start`, so W may take its place. `block` and `pick` are called only after `advance`.
@@ -43,6 +43,14 @@ class Kernel(ABC):
         """W = W·matrix, really carried out; return WᵀW. Only a badly conditioned W needs this pass."""
 
     @abstractmethod
+    def purge(self) -> np.ndarray:
+        """W −= Qᵢ(QᵢᵀW), after an `update`, a `transform` or both; return WᵀW.
+
+        Without this second orthogonalisation a badly conditioned W gives false bounds. Some matrices need it at
+        most steps, so it should cost no more than a pass for QᵢᵀW and one like `update`.
+        """
+
+    @abstractmethod
     def advance(self, scale: np.ndarray) -> None:
         """Qᵢ₋₁ = Qᵢ and Qᵢ = W·scale.
 
@@ -54,9 +62,13 @@ class Kernel(ABC):
     def block(self, *, previous: bool = False) -> np.ndarray:
         """A copy of this rank's rows of Qᵢ, or of Qᵢ₋₁, as local rows × p in either memory order."""
 
+    def vectors(self) -> np.ndarray:
+        """This rank's rows of the block that solutions are built from, which is Qᵢ unless there is a pole."""
+        return self.block()
+
     @abstractmethod
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
-        """`block()[local_rows]`, at a cost in proportion to their number. Not collective."""
+        """`vectors()[local_rows]`, at a cost in proportion to their number. Not collective."""
 
     @abstractmethod
     def close(self) -> None:

@@ -13,7 +13,7 @@
 # module load python openmpi petsc slepc
 BLOCKQUAD=${BLOCKQUAD:-blockquad}
 LAUNCHER=${LAUNCHER:-mpiexec -n $SLURM_NTASKS}
-export OMPI_MCA_odls_base_sigkill_timeout=25 # Seconds from mpiexec's TERM to its KILL; the default is 1.
+export OMPI_MCA_odls_base_sigkill_timeout=4 # A cancelled mpiexec kills its ranks after twice this many seconds.
 
 set -euo pipefail
 read -ra launcher <<<"$LAUNCHER"

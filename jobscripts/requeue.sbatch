@@ -16,7 +16,7 @@ BLOCKQUAD=${BLOCKQUAD:-blockquad}
 LAUNCHER=${LAUNCHER:-srun --mpi=pmix --kill-on-bad-exit}
 MARGIN_SECONDS=${MARGIN_SECONDS:-180} # The run ends this long before the time limit. The signal above is a fallback.
 MAX_REQUEUES=${MAX_REQUEUES:-20}
-export OMPI_MCA_odls_base_sigkill_timeout=25 # Seconds from mpiexec's TERM to its KILL; the default is 1.
+export OMPI_MCA_odls_base_sigkill_timeout=4 # A cancelled mpiexec kills its ranks after twice this many seconds.
 
 set -uo pipefail
 read -ra launcher <<<"$LAUNCHER"

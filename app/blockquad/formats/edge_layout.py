@@ -70,7 +70,7 @@ def find_layout(path: str, start: bytes, *, weighted: bool, columns: Sequence[st
     if columns is None:
         chosen = _usual_columns(path, names, width, body, weighted)
     else:
-        chosen = [_column(path, column, names, width) for column in columns]
+        chosen = [_column(path, column, names, width, body[0]) for column in columns]
         if len(set(chosen)) < len(chosen):
             raise InputError(f"{path}: columns {list(columns)} name one column twice")
     chosen = chosen if weighted else chosen[:2]
@@ -199,14 +199,14 @@ def _usual_columns(path: str, names: list[str], width: int, body: list[Row], wei
     return nodes + [at for at in numeric if at > min(nodes)]
 
 
-def _column(path: str, column: str | int, names: list[str], width: int) -> int:
+def _column(path: str, column: str | int, names: list[str], width: int, first: Row) -> int:
     text = str(column).strip()
     for spellings, wanted in ((names, text), ([name.casefold() for name in names], text.casefold())):
         if isinstance(column, str) and wanted in spellings[:width]:
             return spellings.index(wanted)
     if re.fullmatch("[0-9]{1,9}", text) and 1 <= int(text) <= width:
         return int(text) - 1
-    known = f"its header has {', '.join(map(excerpt, names))}" if names else "no header with that name was found"
+    known = f"{'its header' if names else f'line {first[0]}'} has {', '.join(map(excerpt, names or first[1]))}"
     raise InputError(f"{path}: has no column {column!r}; {known}, and columns are numbered from 1 to {width}")
 
 

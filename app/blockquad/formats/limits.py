@@ -10,7 +10,7 @@ from blockquad.errors import InputError
 
 MAX_ROWS = 2**31 - 1
 BYTES_PER_ENTRY = 64  # at the peak of parsing, sorting and mirroring
-BYTES_PER_CHARACTER = 8  # the text itself, and the numbers that it can spell
+MAX_TEXT_BYTES = 1 << 28  # of a text that is held whole; matrices, edge lists and models are not
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -24,18 +24,33 @@ def memory_bytes() -> int:
     return memory
 
 
-def check_size(name: object, rows: int, columns: int, entries: int) -> None:
+def check_size(name: object, rows: int, columns: int, entries: int, *, mirrored: bool = False) -> None:
     """Refuse a matrix by the size that its header declares, before anything is allocated for it."""
     if min(rows, columns) < 1 or entries < 0:
         raise InputError(f"{name}: a {rows} × {columns} matrix with {entries} entries is empty or damaged")
     declared = f"{name}: declares a {rows:,} × {columns:,} matrix with {entries:,} entries"
     if max(rows, columns) > MAX_ROWS:
         raise InputError(f"{declared}; the limit is {MAX_ROWS:,} rows or columns")
-    needed, memory = BYTES_PER_ENTRY * (entries + max(rows, columns)), memory_bytes()
+    needed, memory = BYTES_PER_ENTRY * ((1 + mirrored) * entries + max(rows, columns)), memory_bytes()
     if needed > memory:
         raise InputError(
             f"{declared}, which needs about {needed / 1e9:,.1f} GB to read; this machine has {memory / 1e9:,.1f} GB. "
             "An uncompressed PETSc binary file can be read in parallel on several machines"
+        )
+
+
+def check_text(name: object, size: int) -> None:
+    """Refuse a text that has grown too long to be what it was taken for."""
+    if size > MAX_TEXT_BYTES:
+        raise InputError(f"{name}: holds over {MAX_TEXT_BYTES >> 20} MB of text, the limit for this kind of file")
+
+
+def check_edges(name: object, edges: int, memory: int) -> None:
+    """Refuse an edge list, which declares no size, as soon as it has outgrown `memory` bytes."""
+    if 2 * BYTES_PER_ENTRY * edges > memory:
+        raise InputError(
+            f"{name}: has over {memory // (2 * BYTES_PER_ENTRY):,} edges, the limit in this machine's "
+            f"{memory / 1e9:,.1f} GB of memory"
         )
 
 

@@ -15,7 +15,7 @@ from blockquad.formats.decimals import NumberReader
 from blockquad.formats.limits import check_size
 from blockquad.formats.stored import MatrixFile, refuse_complex
 from blockquad.formats.table import Column, Rows, excerpt, split_rows
-from blockquad.formats.text import read_start, read_utf8
+from blockquad.formats.text import read_pieces, read_start, read_text
 from blockquad.operators.graph import counted
 
 BANNER = re.compile(
@@ -42,14 +42,11 @@ class _Header:
 
 def read_matrix_market(path: str) -> MatrixFile:
     """Read the coordinate or array form."""
-    _read_header(path, read_start(path))  # refuses a wrong size before the rest is read
-    text, _ = read_utf8(path)
-    header = _read_header(path, text)
+    header = _read_header(path, read_start(path)) or _read_header(path, read_text(path).encode())
     if header is None:
         raise InputError(f"{path}: ends after the banner; a line with the matrix's size must follow")
     numbers = NumberReader()
-    blocks = [_read_block(rows, header, numbers) for rows in _entry_rows(path, text, header)]
-    del text
+    blocks = [_read_block(rows, header, numbers) for rows in _entry_rows(path, header)]
     numbers.finish()
     nothing = (np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
     rows, columns, values = map(np.concatenate, zip(nothing, *blocks, strict=True))
@@ -119,7 +116,7 @@ def _read_sizes(where: str, fields: list[str], coordinate: bool, mirror_sign: in
     if mirror_sign and rows != columns:
         raise InputError(f"{where}: a {rows} × {columns} matrix cannot be symmetric; write 'general' in the banner")
     entries = int(fields[2]) if coordinate else rows * (rows + mirror_sign) // 2 if mirror_sign else rows * columns
-    check_size(where, rows, columns, entries * (2 if mirror_sign else 1))
+    check_size(where, rows, columns, entries, mirrored=bool(mirror_sign))
     return (rows, columns), entries
 
 
@@ -129,12 +126,12 @@ def _separator(lines: Iterator[bytes], coordinate: bool, sizes: bytes) -> str | 
     return next((start[1].decode() or None for start in starts if start), None)
 
 
-def _entry_rows(path: str, text: bytes, header: _Header) -> Iterator[Rows]:
+def _entry_rows(path: str, header: _Header) -> Iterator[Rows]:
     names = ["row", "column"] * header.coordinate + [[], ["value"], ["real part", "imaginary part"]][
         header.value_fields
     ]
     seen = 0
-    for rows in split_rows(path, text, separator=header.separator, line=header.line + 1):
+    for rows in split_rows(path, read_pieces(path), separator=header.separator, first_line=header.line + 1):
         rows.require(len(names), len(names), f"{len(names)} by the banner: {', '.join(names)}")
         if seen + len(rows.lines) > header.entries:
             raise InputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,14 @@ import numpy as np
 
 from blockquad.errors import InputError
 
-BLOCK_BYTES = 1 << 18  # the arrays of one block stay in the cache
 COMMENT = re.compile(rb"^[ \t]*[#%].*|^\"[#%] .*", re.MULTILINE)
 
 _TRAILING_COMMENT = re.compile(rb"[ \t][#%](?:[ \t].*)?$", re.MULTILINE)
 _BLANKS_AFTER_QUOTE = re.compile(r'(?<=[^",;|])" +(?=[,;|]|$)')
+_PIECES_IN_A_QUOTE = 8  # a block grows by at most this many while it ends inside a quoted field
 _MARGIN = b" " * 32  # lets a fixed window be read around any field
 _LAST_BYTES = np.array([2**64 - 2 ** (64 - 8 * count) for count in range(9)], dtype=np.uint64)
+_EIGHT_BLANKS = np.uint64(0x2020202020202020)
 _LEAST_OF_LENGTH = np.array([0, 0, *(10**power for power in range(1, 18))])
 _NEWLINE, _SPACE, _QUOTE = b'\n "'
 
@@ -40,28 +41,34 @@ class Column:
     def joined(self) -> bytes:
         """The fields with blanks between them."""
         lengths = self.ends - self.starts
-        width = int(lengths.max()) + 1
-        if width > len(_MARGIN):
+        longest = int(lengths.max())
+        if longest >= len(_MARGIN):
             return b" ".join(self.fields())
-        windows = np.lib.stride_tricks.sliding_window_view(np.frombuffer(self.text, np.uint8), width)[self.starts]
-        return np.where(np.arange(width) < lengths[:, None], windows, np.uint8(_SPACE)).tobytes()
+        padded = np.empty((len(lengths), longest // 8 + 1), "<u8")
+        for group, done in enumerate(range(0, longest + 1, 8), 1):
+            inside = _LAST_BYTES.take(lengths - done, mode="clip")
+            padded[:, -group] = (self._words_before(self.ends - done) & inside) | (_EIGHT_BLANKS & ~inside)
+        return padded.tobytes()
 
     def integers(self) -> np.ndarray | None:
         """The fields as int64, if each is 1 to 18 digits with no sign and no leading zero."""
         lengths = self.ends - self.starts
         longest = int(lengths.max())
-        if lengths.min() < 1 or longest > 18:
+        if lengths.min() < 1 or longest > 18 or not self.text[self.starts[0] : self.ends[0]].isdigit():
             return None
-        words: np.ndarray = np.ndarray(len(self.text) - 7, "<u8", self.text, strides=(1,))  # one from each byte on
-        values = _eight_digits(words[self.ends - 8], lengths)
+        values = _eight_digits(self._words_before(self.ends), lengths)
         for done in range(8, longest, 8):
-            higher = _eight_digits(words[self.ends - (done + 8)], lengths - done)
+            higher = _eight_digits(self._words_before(self.ends - done), lengths - done)
             values = None if values is None or higher is None else values + higher * 10**done
         return None if values is None or (values < _LEAST_OF_LENGTH.take(lengths)).any() else values
 
     def error(self, row: int, complaint: str) -> InputError:
         field = self.text[self.starts[row] : self.ends[row]].decode()
         return InputError(f"{self.name}, line {self.lines[row]}: {excerpt(field)} {complaint}")
+
+    def _words_before(self, positions: np.ndarray) -> np.ndarray:
+        """The eight bytes before each position, as one little-endian integer."""
+        return np.ndarray(len(self.text) - 7, "<u8", self.text, strides=(1,))[positions - 8]
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Rows:
     def column(self, index: int) -> Column:
         """Every row must have more than `index` fields."""
         chosen = self.first + index
-        return Column(self.name, self.text, self.starts[chosen], self.ends[chosen], self.lines)
+        return Column(self.name, self.text, self.starts.take(chosen), self.ends.take(chosen), self.lines)
 
     def all_fields(self) -> Column:
         """The fields of all rows, in reading order."""
@@ -103,26 +110,33 @@ class Rows:
 
 
 def split_rows(
-    name: str, text: bytes, *, separator: str | None = None, line: int = 1, comment: re.Pattern[bytes] = COMMENT
+    name: str,
+    pieces: Iterable[bytes],
+    *,
+    separator: str | None = None,
+    first_line: int = 1,
+    comment: re.Pattern[bytes] = COMMENT,
 ) -> Iterator[Rows]:
-    """The rows of `text` from `line` on, in blocks of at least one row. A `separator` of None means runs of blanks.
+    """The rows in pieces of whole lines, in blocks of at least one row. A `separator` of None means runs of blanks.
 
     Fields lose their quotes and the blanks around them, and rows lose the empty fields at their end.
     """
-    start = 0
-    for _ in range(line - 1):
-        start = text.find(b"\n", start) + 1 or len(text)
-    while start < len(text):
-        end = text.find(b"\n", start + BLOCK_BYTES) + 1 or len(text)
-        block = _without_comments(text[start:end], separator, comment)
-        if b'"' in block and block.count(b'"') % 2:  # a quoted field may go on in the next line
-            closing = text.find(b'"', end, end + BLOCK_BYTES)
-            end = text.find(b"\n", max(closing, end - 1)) + 1 or len(text)
-            block = _without_comments(text[start:end], separator, comment)
+    pieces, line = iter(pieces), 1
+    for piece in pieces:
+        if line < first_line:
+            *skipped, piece = piece.split(b"\n", first_line - line)
+            line += len(skipped)
+            if line < first_line:
+                continue
+        block = _without_comments(piece, separator, comment)
+        for _ in range(_PIECES_IN_A_QUOTE):
+            if b'"' not in block or block.count(b'"') % 2 == 0:
+                break
+            block += _without_comments(next(pieces, b""), separator, comment)
         rows = _split_plain(name, block, separator, line) or _split_quoted(name, block, separator, line)
         if len(rows.lines):
             yield rows
-        start, line = end, line + int(np.count_nonzero(np.frombuffer(block, np.uint8) == _NEWLINE))
+        line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == _NEWLINE))
 
 
 def split_line(line: str, separator: str | None) -> list[str]:
@@ -158,7 +172,7 @@ def _split_plain(name: str, block: bytes, separator: str | None, line: int) -> R
     ends = np.flatnonzero(body <= _SPACE if separator is None else (body == ord(separator)) | (body == _NEWLINE))
     ends += len(_MARGIN)
     starts = np.concatenate(([len(_MARGIN)], ends[:-1] + 1))
-    stops = np.flatnonzero(codes[ends] == _NEWLINE) + 1  # of each line, in fields
+    stops = np.flatnonzero(codes.take(ends) == _NEWLINE) + 1  # of each line, in fields
     if separator is not None and (b" " in block or (separator != "\t" and b"\t" in block)):
         _strip_blanks(codes, starts, ends)
     if separator is None and not (filled := ends > starts).all():

@@ -11,13 +11,15 @@ import re
 import stat
 import tarfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from blockquad.errors import InputError
 from blockquad.formats import limits
+
+PIECE_BYTES = 1 << 18  # the arrays made from one piece stay in the cache
 
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b\x08": gzip.open,
@@ -25,15 +27,14 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
 _MARKS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "UTF-32",
+    codecs.BOM_UTF32_BE: "UTF-32",
+    codecs.BOM_UTF16_LE: "UTF-16",
+    codecs.BOM_UTF16_BE: "UTF-16",
 }
 _MAIN_MEMBER = re.compile(r"(?:.*/)?(?:([^/]+)/\1\.mtx|out\.[^/]+)")  # of a SuiteSparse or KONECT download
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-_PIECE = 1 << 24
-_START = 1 << 18
+_LONGEST_LINE = 1 << 26
 
 
 @contextmanager
@@ -68,68 +69,66 @@ def read_head(path: str | Path, size: int) -> bytes:
         return stream.read(size)
 
 
-def read_bytes(path: str | Path) -> bytes:
-    """The whole file, unpacked but not decoded."""
-    most = limits.memory_bytes() // limits.BYTES_PER_CHARACTER
-    with opened(path) as stream:
-        size = os.path.getsize(path)
-        if size <= most and not is_packed(path):
-            return stream.read()
-        pieces, unpacked = [], 0
-        while max(size, unpacked) <= most:
-            pieces.append(stream.read(_PIECE))
-            unpacked += len(pieces[-1])
-            if not pieces[-1]:
-                return b"".join(pieces)
-    raise InputError(
-        f"{path}: holds more than {most / 1e9:.1f} GB; the limit is 1/{limits.BYTES_PER_CHARACTER} of the memory"
-    )
-
-
 def read_text(path: str | Path) -> str:
     """The file's text, with "\\n" line ends and no byte-order mark, however it was packed and encoded."""
-    return read_utf8(path)[0].decode()
-
-
-def read_utf8(path: str | Path) -> tuple[bytes, bool]:
-    """The same text as UTF-8, which suits large files, and whether its code page had to be guessed."""
-    return _to_utf8(read_bytes(path), path)
+    pieces, size = [], 0
+    for piece in read_pieces(path):
+        pieces.append(piece.decode())
+        limits.check_text(path, size := size + len(piece))
+    return "".join(pieces)
 
 
 def read_start(path: str | Path) -> bytes:
-    """The first whole lines of the text, as UTF-8: about 256 kB of them."""
-    head = read_head(path, _START)
-    text, _ = _to_utf8(head, path, whole=len(head) < _START)
-    return text if len(head) < _START else text[: text.rfind(b"\n") + 1 or None].decode(errors="ignore").encode()
+    """The first of `read_pieces`."""
+    with closing(read_pieces(path)) as pieces:
+        return next(pieces, b"")
 
 
-def first_lines(text: bytes) -> bytes:
-    """About as much of a text in memory as `read_start` gives."""
-    return text[: text.find(b"\n", _START) + 1 or None]
+def read_pieces(path: str | Path, *, on_guess: Callable[[], None] | None = None) -> Generator[bytes, None, None]:
+    """The same text as `read_text` in little memory: as UTF-8, about PIECE_BYTES of whole lines at a time.
 
-
-def _to_utf8(data: bytes, name: object, *, whole: bool = True) -> tuple[bytes, bool]:
-    """Recode a file's bytes, or with `whole=False` their start.
-
-    Bytes that are not Unicode are taken for Windows-1252, which leaves digits and ASCII right in any legacy code page.
+    Bytes that are not Unicode are taken for Windows-1252, which leaves ASCII right in any legacy code page, and
+    `on_guess` is called.
     """
-    encoding, guessed = _wide_encoding(data), False
-    if encoding is not None:
+    for piece in _whole_lines(path, _narrow_bytes(path)):
+        if b"\0" in piece:
+            raise InputError(f"{path}: is not a text file (it holds zero bytes)")
+        if not piece.isascii():
+            piece = piece.replace(codecs.BOM_UTF8, b"")  # also in the middle, where files were joined
+            try:
+                piece.decode()
+            except UnicodeDecodeError:  # keep what is UTF-8, so that one stray byte does not garble the rest
+                piece = piece.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
+                if on_guess is not None:
+                    on_guess()
+        if b"\r" in piece:
+            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield piece.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+
+
+def _narrow_bytes(path: str | Path) -> Iterator[bytes]:
+    """The file's bytes, with UTF-16 and UTF-32 recoded as UTF-8."""
+    with opened(path) as stream:
+        encoding = _wide_encoding(stream.read(512))
+        stream.seek(0)
+        reads = iter(lambda: stream.read(PIECE_BYTES), b"")
         try:
-            data = codecs.getincrementaldecoder(encoding)().decode(data, whole).encode()
+            yield from reads if encoding is None else map(str.encode, codecs.iterdecode(reads, encoding))
         except UnicodeError:
-            raise InputError(f"{name}: is damaged {encoding.upper()} text, or not text; save it as UTF-8") from None
-    if not data.isascii():
-        data = data.replace(codecs.BOM_UTF8, b"")  # also in the middle, where files were joined
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(data, whole)
-        except UnicodeDecodeError:
-            data, guessed = _legacy(data).encode(), True
-    if b"\0" in data:
-        raise InputError(f"{name}: is not a text file (it holds zero bytes)")
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.removesuffix(b"\x1a"), guessed  # the end-of-file mark of DOS
+            raise InputError(f"{path}: is damaged {encoding} text, or not text; save it as UTF-8") from None
+
+
+def _whole_lines(path: str | Path, reads: Iterator[bytes]) -> Iterator[bytes]:
+    held = bytearray()
+    for data in reads:
+        if len(held) >= PIECE_BYTES // 8 and (cut := max(held.rfind(b"\n"), held.rfind(b"\r", 0, -1)) + 1):
+            yield bytes(memoryview(held)[:cut])
+            del held[:cut]
+        held += data
+        if len(held) > _LONGEST_LINE:
+            raise InputError(f"{path}: is not text, or has a line of over {_LONGEST_LINE >> 20} MB, which is the limit")
+    if held:
+        yield bytes(held)
 
 
 def _check_regular(path: str | Path) -> None:
@@ -175,12 +174,7 @@ def _wide_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     even, odd = data[0:512:2], data[1:512:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+    for high, low, encoding in ((odd, even, "UTF-16-LE"), (even, odd, "UTF-16-BE")):
         if 2 * high.count(0) > len(high) and 20 * low.count(0) < len(low):
             return encoding
     return None
-
-
-def _legacy(data: bytes) -> str:
-    """Keep what is valid UTF-8, as one stray byte should not garble a whole file."""
-    return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)

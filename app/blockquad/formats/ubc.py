@@ -12,7 +12,7 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.formats.decimals import MAYBE_THOUSANDS, NumberReader, parse_number
 from blockquad.formats.table import excerpt, split_rows
-from blockquad.formats.text import read_text, read_utf8
+from blockquad.formats.text import read_pieces, read_start, read_text
 from blockquad.operators.grid import AXES, Grid
 
 MAX_CELLS_PER_AXIS = 1_000_000
@@ -53,12 +53,10 @@ def read_model(path: str | Path, grid: Grid) -> np.ndarray:
     """Read one value a cell, listed with z fastest from the top down, then x, then y. Returns [nx, ny, nz], z up."""
     if len(grid.shape) != 3:
         raise InputError(f"{path}: a UBC-GIF model needs a 3D grid, not one of {len(grid.shape)} dimensions")
-    text = re.sub(rb"!.*", b"", read_utf8(path)[0]).replace(b";", b" ")
-    text = re.sub(rb",(?![0-9])", b" ", text)  # a comma before a digit is a decimal mark
-    titled = re.match(rb"\s*(?!(?i:nan|inf))[A-Za-z].*", text)
-    first_line = text.count(b"\n", 0, titled.end()) + 2 if titled else 1
+    titled = re.match(rb"\s*(?!(?i:nan|inf))[A-Za-z].*", _values_only(read_start(path)))
+    first_line = titled[0].count(b"\n") + 2 if titled else 1
     numbers, blocks = NumberReader(), [np.empty(0)]
-    for rows in split_rows(str(path), text, line=first_line):
+    for rows in split_rows(str(path), map(_values_only, read_pieces(path)), first_line=first_line):
         cells = rows.all_fields()
         blocks.append(numbers.read(cells))
         for cell in np.flatnonzero(~np.isfinite(blocks[-1]))[:1]:
@@ -71,6 +69,11 @@ def read_model(path: str | Path, grid: Grid) -> np.ndarray:
             "a model needs one value for each cell"
         )
     return np.ascontiguousarray(values.reshape(ny, nx, nz).transpose(1, 0, 2)[:, :, ::-1])
+
+
+def _values_only(text: bytes) -> bytes:
+    """Without comments and separators. A comma before a digit is a decimal mark."""
+    return re.sub(rb"!.*|;|,(?![0-9])", b" ", text) if any(mark in text for mark in b"!;,") else text
 
 
 def _mesh_lines(path: str | Path) -> Iterator[Line]:

@@ -46,18 +46,19 @@ class Graph:
         if weights is not None and (zeros := np.count_nonzero(kept & (weights == 0))):
             notes.append(f"dropped {counted(zeros, 'edge')} of weight 0")
             kept &= weights != 0
-        low, high = np.minimum(sources, targets)[kept], np.maximum(sources, targets)[kept]
         if weights is None:
-            upper, differing = sp.csr_matrix((np.ones(len(low), bool), (low, high)), shape=(size, size)), 0
+            directed = sp.csr_matrix((kept, (sources, targets)), shape=(size, size))
+            adjacency, differing = directed + directed.T, 0  # a sum stores no zeros
+            adjacency.data = np.ones(adjacency.nnz)
         else:
-            upper, differing = _heaviest(low, high, weights[kept], size)
-        if len(low) > upper.nnz:
-            notes.append(f"merged {counted(len(low) - upper.nnz, 'repeated or reversed edge')}")
+            upper, differing = _heaviest(
+                np.minimum(sources, targets), np.maximum(sources, targets), weights, kept, size
+            )
+            adjacency = upper + upper.T
+        if merged := np.count_nonzero(kept) - adjacency.nnz // 2:
+            notes.append(f"merged {counted(merged, 'repeated or reversed edge')}")
         if differing:
             notes.append(f"kept the largest weight of {counted(differing, 'edge')} listed with differing weights")
-        del low, high, kept
-        adjacency = upper + upper.T
-        adjacency.data = adjacency.data.astype(np.float64, copy=False)
         if isolated := np.count_nonzero(np.diff(adjacency.indptr) == 0):
             notes.append(f"kept {counted(isolated, 'isolated node')}")
         return cls(adjacency, tuple(labels), tuple(notes))
@@ -125,11 +126,17 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def _heaviest(rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, size: int) -> tuple[sp.csr_matrix, int]:
-    """The matrix of the largest weight at each position, and the number of positions with differing weights."""
+def _heaviest(
+    rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, kept: np.ndarray, size: int
+) -> tuple[sp.csr_matrix, int]:
+    """The matrix of the largest kept weight at each position, and the number of positions with differing weights."""
     # Transposing a matrix with one entry a row is a counting sort, which keeps repeats apart.
-    by_row = sp.csr_matrix((weights, rows, np.arange(len(rows) + 1)), shape=(len(rows), size)).tocsc()
+    steps = np.arange(len(rows) + 1, dtype=np.int32 if len(rows) < 2**31 - 1 else np.int64)
+    by_row = sp.csr_matrix((np.asarray(weights, np.float64), rows, steps), shape=(len(rows), size)).tocsc()
+    if not kept.all():
+        by_row.data[~kept[by_row.indices]] = 0
     listed = sp.csr_matrix((by_row.data, columns[by_row.indices], by_row.indptr), shape=(size, size))
+    listed.eliminate_zeros()
     listed.sort_indices()
     if listed.has_canonical_format:
         return listed, 0

@@ -11,7 +11,6 @@ STEP = ALLOCATION | {"SLURM_STEP_NUM_TASKS": "64", "SLURM_PROCID": "0"}
 
 @pytest.fixture
 def environment(monkeypatch):
-    monkeypatch.setattr("time.sleep", lambda seconds: None)
     for name in list(os.environ):
         if name.startswith(("SLURM_", "PMI_", "OMPI_COMM_", "MV2_")):
             monkeypatch.delenv(name)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -46,8 +45,6 @@ def check_launch(world_size: int, library: str) -> None:
     launch = current_launch()
     if launch is None or launch.size <= 1 or world_size > 1:
         return
-    if launch.rank > 0:
-        time.sleep(2)  # The first process gives the message, and a launcher kills it as soon as another fails.
     if launch.launcher == "srun":
         remedy = "Give srun an interface that this MPI speaks, such as --mpi=pmix (see `srun --mpi=list`)"
     else:

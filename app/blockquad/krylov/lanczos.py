@@ -8,11 +8,26 @@ import numpy as np
 
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.normalise import normalise
-from blockquad.quadrature.tridiagonal import Step, Tridiagonal
+from blockquad.quadrature.tridiagonal import EPS, Step, Tridiagonal
 from blockquad.runtime import MPI
 
 DEFLATION = 1e-13
 """Directions of W with a singular value below this share of ‖A‖ are dropped. The bounds account for them."""
+
+
+def begin(kernel: Kernel, block: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """Factor B = Q₁R₀ from this rank's rows of B, which are overwritten, and return R₀. Collective.
+
+    Columns count as dependent by their directions, whatever their lengths.
+    """
+    largest = np.maximum(block.max(axis=0, initial=0), -block.min(axis=0, initial=0))
+    comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+    units = np.ldexp(1.0, np.frexp(largest)[1])
+    block /= units
+    gram = kernel.start(block)
+    lengths = np.sqrt(np.abs(np.diag(gram)))
+    r0, _ = normalise(kernel, gram, np.diag(1 / np.where(lengths > 0, lengths, 1)), 8 * EPS, comm, first=True)
+    return r0 * (lengths * units)
 
 
 def recur(
@@ -25,12 +40,13 @@ def recur(
     width = tridiagonal.r0.shape[1]
     beta = tridiagonal.steps[-1].beta if tridiagonal.steps else np.zeros((len(tridiagonal.r0), 0))
     while live := len(beta):
-        taps, solve_error = listen(kernel), kernel.solve_error
+        taps, solve_error = listen(kernel).reshape(-1, width), kernel.solve_error
         alpha = kernel.product(_padded(beta, width))  # W = AQᵢ − Qᵢ₋₁βᵢᵀ and αᵢ = QᵢᵀW
         gram = kernel.update(alpha)  # W −= Qᵢαᵢ, with αᵢ as computed: a symmetrised one ruins convergence.
-        beta, dropped = normalise(kernel, gram, live, DEFLATION * tridiagonal.norm, comm)  # Qᵢ₊₁βᵢ₊₁ = W
+        beta, dropped = normalise(kernel, gram, np.eye(live), DEFLATION * tridiagonal.norm, comm)  # Qᵢ₊₁βᵢ₊₁ = W
         alpha = alpha[:live, :live]
-        step = Step((alpha + alpha.T) / 2, beta, taps[:, :live], dropped, max(solve_error, kernel.solve_error))
+        noise = 4 * solve_error + float(np.linalg.norm(alpha - alpha.T))
+        step = Step((alpha + alpha.T) / 2, beta, taps[:, :live], dropped, noise)
         tridiagonal.steps.append(step)
         yield step
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 if TYPE_CHECKING:
     from blockquad.runtime import MPI, PETSc
 
@@ -32,6 +34,10 @@ class Operator(ABC):
     def mass(self) -> PETSc.Mat | None:
         """The mass matrix, with the row distribution of `matrix`, if there is one that could not be scaled away."""
         return None
+
+    def row_mass(self, rows: np.ndarray) -> np.ndarray:
+        """The diagonal mass that was scaled into A, at some of this rank's rows."""
+        return np.ones(len(rows))
 
     @abstractmethod
     def close(self) -> None:

@@ -17,7 +17,7 @@ from blockquad.quadrature import spectrum, stieltjes
 from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
-from blockquad.quadrature.node import RadauNode
+from blockquad.quadrature.node import Ladder, Node
 from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points
 from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.response import Estimate, Response
@@ -102,14 +102,17 @@ class Model:
         return replace(self._response(enclosure, anti_gauss), reason=reason)
 
     def frequency_response(self, frequencies: ArrayLike) -> Estimate:
-        """Of a Maxwell problem: H in A/m and E in V/m per unit source, at frequencies in Hz, for exp(+iωt)."""
+        """F(2πif) at frequencies f in Hz; of a Maxwell problem, H in A/m and E in V/m per unit source, for exp(+iωt)."""
         points = checked_points(frequencies, "frequencies", real=True)
-        return self._estimate(self._answer(Frequencies(points, self._maxwell("frequency_response"))))
+        return self._estimate(self._answer(Frequencies(points, self._medium)))
 
     def transient(self, times: ArrayLike, *, waveform: str = "impulse") -> Estimate:
-        """Of a Maxwell problem: the fields in SI, at times in seconds after an "impulse", a switch "on" or "off"."""
+        """Of a Maxwell problem, the fields in SI at times in seconds after an "impulse", a switch "on" or "off".
+
+        Of any other, the impulse response, which is that of `exp`.
+        """
         points = checked_points(times, "times", real=True)
-        return self._estimate(self._answer(Times(points, self._maxwell("transient"), waveform)))
+        return self._estimate(self._answer(Times(points, self._medium, waveform)))
 
     def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """γ and γ̂ of the paper's S-fraction, each m×p×p. They do not exist after deflation."""
@@ -139,13 +142,8 @@ class Model:
         save(self, path)
 
     @cached_property
-    def _node(self) -> RadauNode:
-        return RadauNode(self._tridiagonal).catch_up()
-
-    def _maxwell(self, method: str) -> Electromagnetics:
-        if self._medium is None:
-            raise InputError(f"{method} gives the fields of a Maxwell problem; for this model use resolvent or exp")
-        return self._medium
+    def _node(self) -> Node:
+        return Ladder(self._tridiagonal).node()
 
     def _answer(self, query: Query) -> Enclosure:
         if len(query.points) == 0:

@@ -41,6 +41,7 @@ def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
 class Query(ABC):
     points: np.ndarray
     noun: ClassVar[str]
+    plural: ClassVar[str]
 
     @abstractmethod
     def shifts(self) -> np.ndarray: ...
@@ -59,7 +60,7 @@ class Query(ABC):
 
 @dataclass(frozen=True)
 class Shifts(Query):
-    noun = "shift"
+    noun, plural = "shift", "shifts"
 
     def shifts(self) -> np.ndarray:
         return self.points.astype(complex)
@@ -77,15 +78,17 @@ class Shifts(Query):
 
 @dataclass(frozen=True)
 class Frequencies(Query):
-    """Fields in SI at frequencies in Hz, for a time factor exp(+iωt)."""
+    """Fields in SI at frequencies in Hz, for a time factor exp(+iωt); without a `medium`, F(2πif)."""
 
-    medium: Electromagnetics
-    noun = "frequency"
+    medium: Electromagnetics | None
+    noun, plural = "frequency", "frequencies"
 
     def shifts(self) -> np.ndarray:
         return 2j * np.pi * self.points
 
     def answer(self, resolvents: Enclosure) -> Enclosure:
+        if self.medium is None:
+            return resolvents
         rows = np.where(self.medium.electric, self.shifts()[:, None], 1)
         return resolvents.scaled(rows[:, :, None] * self.medium.factors(resolvents.centre.shape[2]))
 
@@ -96,7 +99,7 @@ class Times(Query):
 
     medium: Electromagnetics | None = None
     waveform: str = "impulse"
-    noun = "time"
+    noun, plural = "time", "times"
 
     def __post_init__(self) -> None:
         if self.waveform not in WAVEFORMS:
@@ -129,7 +132,9 @@ class Times(Query):
             trial = on_contour.summed((weights[:, None] * nodes[:, None] ** orders) * units[:, None, :])
             defects = np.array([contour.defect(size, order) for order in (-1, 0, 1)])[orders + 1]
             missed = (defects * units * ceiling)[:, :, None] * ceiling[:, None, :ports]
-            trials.append(replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf)))
+            trials.append(
+                replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
+            )
         return self._in_si(_best(trials))
 
     def _in_si(self, result: Enclosure) -> Enclosure:

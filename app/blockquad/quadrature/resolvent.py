@@ -8,7 +8,7 @@ import numpy as np
 
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
 from blockquad.quadrature.fraction import Fraction
-from blockquad.quadrature.node import RadauNode
+from blockquad.quadrature.node import Node
 from blockquad.quadrature.tridiagonal import EPS, Tridiagonal
 
 COMPLEX_STEP = 1e-30
@@ -105,12 +105,12 @@ class Chart:
 class Sweep:
     """F at fixed shifts, following T step by step. It holds for as long as the node's depth stays the same."""
 
-    def __init__(self, tridiagonal: Tridiagonal, shifts: np.ndarray, node: RadauNode) -> None:
-        self.node, self.depth = node, node.depth
+    def __init__(self, tridiagonal: Tridiagonal, shifts: np.ndarray, node: Node) -> None:
+        self.node = node
         inside = np.abs(shifts) < (tridiagonal.pole or 0)
         sides = [side for side in (False, True) if (inside == side).any()] or [False]
         self.places = [np.flatnonzero(inside == side) for side in sides]
-        self.charts = [Chart(tridiagonal, shifts[inside == side], self.depth, mirrored=side) for side in sides]
+        self.charts = [Chart(tridiagonal, shifts[inside == side], node.depth, mirrored=side) for side in sides]
 
     def after(self, steps: int) -> Enclosure:
         """The enclosure after this many steps, which must not be fewer than at the last call."""
@@ -135,11 +135,14 @@ def _at_floor(enclosure: Enclosure) -> np.ndarray:
 def enclose(
     tridiagonal: Tridiagonal,
     shifts: np.ndarray,
-    node: RadauNode,
+    node: Node,
     *,
-    enough: Callable[[Enclosure], np.ndarray] = _at_floor,
+    enough: Callable[[Enclosure, np.ndarray], np.ndarray] | None = None,
 ) -> Enclosure:
-    """F at the shifts. Now and then those that are accurate `enough` leave, so that easy shifts cost little."""
+    """F at the shifts. Now and then those that have reached the rounding floor leave, so easy shifts cost little.
+
+    So do those for which `enough` is true, given their enclosure and their places among the shifts.
+    """
     steps, parts, places = len(tridiagonal.steps), [], []
     sweep = Sweep(tridiagonal, shifts, node)
     for chart, active in zip(sweep.charts, sweep.places, strict=True):
@@ -147,7 +150,9 @@ def enclose(
         while True:
             chart.advance_to(look)
             enclosure = chart.enclosure(node.perturbation)
-            done = enough(enclosure) | (look >= steps)
+            done = _at_floor(enclosure) | (look >= steps)
+            if enough is not None and not done.all():
+                done |= enough(enclosure, active)
             parts.append(enclosure[done])
             places.append(active[done])
             if done.all():

@@ -22,8 +22,8 @@ class Step:
     """CᵀQᵢ, q×r, for the passive receivers C."""
     dropped: float = 0.0
     """The norm of what deflation took from W."""
-    solve_error: float = 0.0
-    """η, the relative error of this step's linear solve. Zero without a pole."""
+    noise: float = 0.0
+    """The step's measured error: the asymmetry of αᵢ as computed and, with a pole, the error of the solves."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,134 @@
+"""From a problem to a task: read its files, and build its operator and ports."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from blockquad.collective import decided, together
+from blockquad.errors import InputError
+from blockquad.formats.detect import split_spec
+from blockquad.formats.edges import read_graph
+from blockquad.formats.matrices import load_operator_matrix, read_matrix
+from blockquad.formats.problem import MatrixPort, Problem
+from blockquad.krylov.settings import Settings
+from blockquad.krylov.task import Task
+from blockquad.operators.base import Operator
+from blockquad.operators.diffusion import Diffusion2D
+from blockquad.operators.distribute import distribute
+from blockquad.operators.graph import Graph, laplacian
+from blockquad.operators.matrix import MatrixOperator
+from blockquad.operators.maxwell import Maxwell3D
+from blockquad.operators.webgraph import webgraph
+from blockquad.runtime import MPI, PETSc
+
+_Ports = tuple[scipy.sparse.coo_matrix, list[str | None]]
+
+
+@contextmanager
+def task_of(problem: Problem, comm: MPI.Comm) -> Iterator[Task]:
+    """Collective. The operator is destroyed afterwards, unless a rank may have failed alone."""
+    began, cleanup = time.perf_counter(), ExitStack()
+    solver = {key: value for key, value in problem.solver.items() if key != "checkpoint_seconds"}
+    asked = {"shifts": problem.shifts, "times": problem.times, "frequencies": problem.frequencies}
+    settings = Settings(**asked, waveform=problem.waveform, **solver)
+    try:
+        if problem.grid is not None:
+            operator = _grid_operator(problem, comm)
+            cleanup.callback(operator.close)
+            yield Task.of(operator, problem.ports, problem.receivers, settings, began=began)
+        else:
+            operator, (ports, names), (receivers, more), notes = _file_operator(problem, comm, cleanup)
+            yield Task.of(operator, ports, receivers, settings, began=began, names=names + more, notes=notes)
+    except (InputError, OSError):
+        cleanup.close()
+        raise
+    cleanup.close()
+
+
+def _grid_operator(problem: Problem, comm: MPI.Comm) -> Operator:
+    if problem.kind == "diffusion2d":
+        return Diffusion2D(problem.grid, problem.medium, comm=comm)
+    return Maxwell3D(problem.grid, problem.medium, mu=problem.mu, comm=comm)
+
+
+def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tuple[Operator, _Ports, _Ports, list[str]]:
+    def load(spec: str) -> PETSc.Mat:
+        matrix, remarks = load_operator_matrix(spec, comm)
+        cleanup.callback(matrix.destroy)
+        notes.extend(f"{os.path.basename(spec)}: {remark}" for remark in remarks)
+        return matrix
+
+    notes: list[str] = []
+    graph: Any = None
+    if problem.kind == "matrix":
+        matrix = load(decided(comm, lambda: _located(problem)))
+        size = matrix.getSize()[0]
+    else:
+        with together(comm):
+            graph = _graph(problem) if comm.rank == 0 else None
+        size, notes = decided(
+            comm, lambda: (graph.nodes, [f"{graph.nodes:,} nodes, {graph.edges:,} edges", *graph.notes])
+        )
+    ports, receivers = decided(
+        comm, lambda: [_columns(part, size, graph) for part in (problem.ports, problem.receivers)]
+    )
+    if problem.kind == "graph":
+        with together(comm):
+            graph = graph and laplacian(graph, normalised=problem.laplacian == "normalised")
+        matrix, graph = distribute(graph, comm), None
+        cleanup.callback(matrix.destroy)
+    if problem.negate:
+        matrix.scale(-1.0)
+    mass = None if problem.mass is None else load(problem.mass)
+    try:
+        operator = MatrixOperator(matrix, mass=mass, comm=comm)
+    except InputError as error:
+        raise InputError(f"{problem.source}: {error}") from None
+    cleanup.callback(operator.close)
+    return operator, ports, receivers, notes
+
+
+def _located(problem: Problem) -> str:
+    """A file that must be obtained first, as that of a shipped problem, may also be in the working folder."""
+    spec = str(problem.file)
+    if problem.obtain is None:
+        return spec
+    for candidate in (spec, os.path.basename(spec), os.path.basename(spec).removesuffix(".gz")):
+        if os.path.exists(split_spec(candidate)[0]):
+            return candidate
+    raise InputError(
+        f"{problem.source} needs the file {os.path.basename(spec)}, which is not here. {problem.obtain.strip()}"
+    )
+
+
+def _graph(problem: Problem) -> Graph:
+    if problem.synthetic is not None:
+        return webgraph(**problem.synthetic)
+    return read_graph(_located(problem), weighted=problem.weighted, columns=problem.columns)
+
+
+def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None) -> _Ports:
+    parts, names = [scipy.sparse.coo_matrix((size, 0))], []
+    for port in ports:
+        if port.file is not None:
+            part = read_matrix(port.file).matrix
+            part = part.T if part.shape == (1, size) else part
+            if part.shape[0] != size:
+                raise InputError(f"the ports of {port.file} have {part.shape[0]:,} rows, but A has {size:,}")
+            several = part.shape[1] > 1 and port.name is not None
+            names += [f"{port.name}{index}" if several else port.name for index in range(part.shape[1])]
+        else:
+            row = port.row if graph is None or port.node is None else int(graph.rows([port.node])[0])
+            if row is None or row >= size:
+                raise InputError(f"there is no row {row}: A has {size:,} rows, counted from 0")
+            part = scipy.sparse.coo_matrix((np.ones(1), ([row], [0])), shape=(size, 1))
+            names.append(port.name or (graph and graph.labels[row]))
+        parts.append(part)
+    return scipy.sparse.hstack(parts, format="coo"), names

@@ -1,0 +1,45 @@
+"""Evaluate a saved model at any shifts, times or frequencies."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+
+from blockquad.cli import points, tables
+from blockquad.errors import InputError
+from blockquad.formats.atomic import replacing
+from blockquad.formats.result import load
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", help="a file that `blockquad run` wrote; by default it is evaluated where it was run")
+    points.add_arguments(parser)
+    parser.add_argument("--csv", metavar="FILE", help="write one row an entry; - is the standard output")
+    parser.add_argument("--json", action="store_true", help="print the results and the facts of the run as JSON")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    model = load(arguments.result)
+    answers = points.answers(model, points.given(arguments), arguments.waveform)
+    if arguments.waveform and not any(answer.noun == "time" for answer in answers):
+        raise InputError("--waveform applies to --times")
+    if not answers and not arguments.json:
+        raise InputError(f"{arguments.result} was run for a number of steps; give --shifts, --times or --frequencies")
+    if arguments.csv is not None:
+        if len(answers) != 1:
+            raise InputError("a CSV file holds one kind of point; give one of --shifts, --times and --frequencies")
+        if arguments.csv == "-":
+            tables.write_csv(sys.stdout, model, answers[0])
+        elif os.path.realpath(arguments.csv) == os.path.realpath(arguments.result):
+            raise InputError(f"--csv {arguments.csv} would overwrite the model")
+        else:
+            with replacing(arguments.csv) as partial, open(partial, "w", newline="", encoding="utf-8") as stream:
+                tables.write_csv(stream, model, answers[0])
+    if arguments.json:
+        print(tables.as_json(model, answers))
+    elif arguments.csv is None:
+        print("\n\n".join(tables.text(model, answer) for answer in answers))
+    elif answers[0].estimate.reason:
+        print(f"warning: some errors are inf: {answers[0].estimate.reason}", file=sys.stderr)
+    return 0

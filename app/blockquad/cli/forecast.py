@@ -1,0 +1,93 @@
+"""What a run would take, for --dry-run."""
+
+from __future__ import annotations
+
+import itertools
+import time
+
+import numpy as np
+
+from blockquad.cli.dry_run import grid_report
+from blockquad.cli.progress import duration
+from blockquad.formats.problem import Problem
+from blockquad.krylov import pole
+from blockquad.krylov.factor import grid_factor_bytes
+from blockquad.krylov.kernels import native
+from blockquad.krylov.reduce import finished_run
+from blockquad.krylov.stopping import expected_steps
+from blockquad.krylov.task import Task
+from blockquad.memory import available_bytes, gigabytes
+from blockquad.operators.grid import Grid
+from blockquad.operators.gridded import GridOperator
+from blockquad.runtime import MPI
+
+INTERPRETER_BYTES = 110e6
+TRIAL_CELLS = {2: 500, 3: 48}
+"""Along each axis of the grid on which a step is timed. Its blocks outgrow the cache."""
+
+
+def forecast(problem: Problem, task: Task) -> list[str]:
+    """Lines for the user. Only grids are forecast in full: their spectrum is known. Collective."""
+    operator, settings, comm = task.operator, task.settings, task.operator.comm
+    at = pole.required_pole(operator, task.queries, settings)
+    if at is None and pole.contrast_needs_pole(operator, task.queries, settings):
+        at = pole.best_pole(operator, task.queries)
+    on_grid = isinstance(operator, GridOperator)
+    need = comm.size * INTERPRETER_BYTES + 8 * operator.size * (3 * task.width + 4)
+    if at is not None or not on_grid or settings.kernel in ("csr", "petsc") or not native.available():
+        need += 12 * (operator.nonzeros or 0) * (1 if at is None else 3)
+    if at is None:
+        steps = expected_steps(task.queries, operator.norm() or 1.0, settings, receivers=task.receivers.count > 0)
+        seconds = (settings.steps or min(steps, settings.max_steps)) * _step_seconds(task)
+    else:
+        steps, seconds = _steps_with_pole(task, at), np.inf
+        if isinstance(operator, GridOperator):
+            need += grid_factor_bytes(operator)
+            seconds = _factor_seconds(operator, settings.steps or steps, task.width)
+    room, unknown = (
+        available_bytes(comm),
+        " and the factor, whose size the run finds first" * (at is not None and not on_grid),
+    )
+    lines = [
+        f"unknowns  {operator.size:,}, in a block of {task.width} columns",
+        f"method    {'block Lanczos' if at is None else f'block Lanczos with the pole {at:.4g}'} on {comm.size} rank(s)",
+        f"memory    about {gigabytes(need)}{unknown}; {gigabytes(room)} are free",
+        f"steps     {f'{settings.steps:,}' if settings.steps else f'about {steps:,.0f}, fewer if the spectrum has gaps'}",
+        f"time      {f'about {duration(seconds)}' if seconds < np.inf else 'mostly that of the factorisation'}",
+    ]
+    if need > room:
+        lines.append("warning: the run does not fit in memory")
+    if settings.steps is None and steps > settings.max_steps:
+        lines.append(f"warning: that is more than max_steps = {settings.max_steps:,}")
+    return lines + (grid_report(problem) if on_grid and comm.rank == 0 else [])
+
+
+def _steps_with_pole(task: Task, at: float) -> float:
+    """The spectrum of the shifted inverse fills [0, 1], and the shift s stands at s₀/(s − s₀)."""
+    roots = np.sqrt(np.concatenate([[at], *(query.typical_shifts() for query in task.queries)]) / at + 0j)
+    with np.errstate(divide="ignore"):
+        rate = 2 * np.log(np.abs((1 + roots) / (1 - roots))).min()
+    digits = np.log(1 / max(task.settings.rtol, 1e-14) if task.settings.entry_rtol is None else 1e13)
+    return max(1.0, float((2 if task.receivers.count else 1) * digits / rate))
+
+
+def _step_seconds(task: Task) -> float:
+    """Timed here: on the matrix itself, or on a small uniform grid and scaled by the unknowns. Collective."""
+    operator, kernel = task.operator, task.settings.kernel
+    if isinstance(operator, GridOperator):
+        cells = [min(count, TRIAL_CELLS[operator.dimension]) for count in operator.grid.shape]
+        operator = type(operator)(Grid.padded(cells, 1.0, 0), 1.0, comm=operator.comm)  # type: ignore[call-arg]
+    with finished_run(
+        operator, np.eye(operator.size, 1), steps=1, enrich=task.width - 1, kernel=kernel, pole="none"
+    ) as run:
+        began = time.perf_counter()
+        count = len(list(itertools.islice(run.steps(), 8)))
+        seconds = operator.comm.allreduce(time.perf_counter() - began, op=MPI.MAX) / max(count, 1)
+    return seconds * task.operator.size / operator.size
+
+
+def _factor_seconds(operator: GridOperator, steps: float, width: int) -> float:
+    """From counts of operations and bytes, at 20 Gflop/s and 2 GB/s a rank."""
+    shape, size = sorted(operator.grid.shape), grid_factor_bytes(operator)
+    flops = operator.size * (20 * shape[0] if len(shape) == 2 else 100 * shape[0] ** 2 * shape[1])
+    return (flops / 20e9 + (20 + steps * (1 + width / 8)) * size / 2e9) / operator.comm.size

@@ -1,0 +1,130 @@
+"""Answers as text, CSV and JSON."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+from blockquad.cli.points import Answer, spelled
+from blockquad.quadrature.enclosure import spectral_norm
+from blockquad.quadrature.model import Model
+
+
+def text(model: Model, answer: Answer, *, most_rows: int | None = None) -> str:
+    """Each entry with its bound, and then each point's whole matrix with its bound."""
+    estimate, names = answer.estimate, [_printable(name) for name in model.names]
+    value, ports = estimate.value, estimate.value.shape[2]
+    is_symmetric = np.array_equal(value[:, :ports], value[:, :ports].swapaxes(1, 2))
+    places = [(row, column) for row, column in np.ndindex(value.shape[1:]) if row >= column or not is_symmetric]
+    parts = ["re", "im"] if np.iscomplexobj(value) else ["value"]
+
+    def entry(k: int, row: int, column: int) -> list[str]:
+        number, error = value[k, row, column], estimate.entry_error[k, row, column]
+        numbers = [f"{part:.9e}" for part in (number.real, number.imag)[: len(parts)]]
+        return [spelled(answer.points[k], digits=6), names[row], names[column], *numbers, *_bounds(error, abs(number))]
+
+    def whole(k: int, size: float) -> list[str]:
+        return [spelled(answer.points[k], digits=6), f"{size:.9e}", *_bounds(estimate.error[k], size)]
+
+    entries = (entry(k, *place) for k in range(len(value)) for place in places)
+    wholes = (whole(k, size) for k, size in enumerate(spectral_norm(value)))
+    lines = [
+        *_table(
+            [answer.noun, "receiver", "source", *parts, "error", "relative"],
+            entries,
+            len(value) * len(places),
+            most_rows,
+        ),
+        "",
+        *_table([answer.noun, "2-norm", "error", "relative"], wholes, len(value), most_rows),
+    ]
+    if model._medium is not None and answer.noun != "shift":
+        lines.append(
+            "H in A/m and E in V/m, per unit source (per second after an impulse); Hz and seconds; exp(+iwt), z up."
+        )
+    if estimate.reason:
+        lines.append(f"Where the error is inf, no bound holds: {estimate.reason}.")
+    return "\n".join(lines)
+
+
+def write_csv(stream: TextIO, model: Model, answer: Answer) -> None:
+    writer = csv.writer(stream, lineterminator="\n")
+    for index, record in enumerate(_records(answer, [_as_text(name) for name in model.names])):
+        if index == 0:
+            writer.writerow(record)
+        writer.writerow(record.values())
+
+
+def as_json(model: Model, answers: Sequence[Answer]) -> str:
+    """Strict JSON, in which an infinite error is the string "inf" and a complex shift is a string too."""
+    rows = [record for answer in answers for record in _records(answer, model.names)]
+    norms = [
+        {
+            answer.noun: _point(point),
+            "norm": size,
+            "error": error,
+            "reason": "" if error < np.inf else answer.estimate.reason,
+        }
+        for answer in answers
+        for point, size, error in zip(
+            answer.points, spectral_norm(answer.estimate.value), answer.estimate.error, strict=True
+        )
+    ]
+    content = {"steps": model.steps, "names": model.names, "info": model.info, "points": norms, "entries": rows}
+    return json.dumps(_strict(content), indent=1)
+
+
+def _records(answer: Answer, names: Sequence[str]) -> Iterator[dict[str, Any]]:
+    value, errors = answer.estimate.value, answer.estimate.entry_error
+    for k, row, column in np.ndindex(value.shape):
+        number = complex(value[k, row, column])
+        parts = {"value": number.real} if answer.noun == "time" else {"re": number.real, "im": number.imag}
+        place = {answer.noun: _point(answer.points[k]), "receiver": names[row], "source": names[column]}
+        yield place | parts | {"error": float(errors[k, row, column])}
+
+
+def _point(point: complex) -> float | str:
+    return spelled(point) if point.imag else float(point.real)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, complex):
+        return _point(value)
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    return f"'{name}" if re.match(r"\s*[=+\-@]|[\t\r]", name) and not re.fullmatch(r"-[0-9]+", name) else name
+
+
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)[1:-1]
+
+
+def _bounds(error: float, size: float) -> list[str]:
+    return [_rounded_up(error), _rounded_up(error / size) if size else "-"]
+
+
+def _rounded_up(bound: float) -> str:
+    nearest = f"{bound:.1e}"
+    return nearest if not float(nearest) < bound else f"{float(nearest) + 10.0 ** (int(nearest[4:]) - 1):.1e}"
+
+
+def _table(header: list[str], rows: Iterable[list[str]], count: int, most_rows: int | None) -> list[str]:
+    shown = [header, *itertools.islice(rows, most_rows)]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in shown]
+    if count >= len(shown):
+        lines.append(f"... and {count + 1 - len(shown):,} more rows, which `blockquad eval` shows")
+    return lines

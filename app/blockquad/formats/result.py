@@ -1,0 +1,130 @@
+"""The result file: one model in HDF5. docs/result-file.md describes the layout.
+
+h5py is always handed an open Python file. HDF5 then takes no lock, which would fail on NFS and Lustre.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+import blockquad
+from blockquad.errors import InputError
+from blockquad.formats.atomic import PathLike, replacing
+from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.model import Model
+from blockquad.quadrature.tridiagonal import Step, Tridiagonal
+
+FORMAT = "blockquad"
+FORMAT_VERSION = 1
+_LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py")
+
+
+def save(model: Model, path: PathLike) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(image(model))
+
+
+def image(model: Model) -> bytes:
+    """The bytes of the file. It is built in memory, because HDF5 does not recover from a write that fails."""
+    info, buffer = dict(model.info), io.BytesIO()
+    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    versions = info.pop("versions", None) or {"blockquad": blockquad.__version__} | loaded
+    with h5py.File(buffer, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, unbounded=model._unbounded)
+        file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
+        for name, content in (("info", info), ("names", model.names), ("versions", versions)):
+            file[name] = json.dumps(content, default=_plain)
+        _write_tridiagonal(file.create_group("tridiagonal"), model._tridiagonal)
+        if model._medium is not None:
+            group = file.create_group("electromagnetics")
+            group.update({name: value for name, value in vars(model._medium).items() if value is not None})
+    return buffer.getvalue()
+
+
+def load(path: PathLike) -> Model:
+    """Read a model that `Model.save` or `blockquad run` wrote. This starts neither MPI nor PETSc."""
+    with opened(path) as file:
+        info = json.loads(file["info"][()], object_hook=_rich)
+        info["versions"] = json.loads(file["versions"][()])
+        if problem := file["problem"][()].decode():
+            info["problem"] = problem
+        medium = None
+        if "electromagnetics" in file:
+            medium = Electromagnetics(**{name: data[()] for name, data in file["electromagnetics"].items()})
+        names = tuple(json.loads(file["names"][()]))
+        return Model(_read_tridiagonal(file["tridiagonal"]), names, info, medium, file.attrs["unbounded"])
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[h5py.File]:
+    """A result file, for reading. Whatever is wrong with it comes out as an InputError."""
+    try:
+        stream = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        with stream, h5py.File(stream, "r") as file:
+            if file.attrs.get("format") != FORMAT:
+                raise InputError(f"{path} is an HDF5 file, but not a blockquad result")
+            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has the format version {version}, and this blockquad reads up to {FORMAT_VERSION}; upgrade"
+                )
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError) as error:
+        raise InputError(f"{path} is not a blockquad result, or is damaged: {error}") from None
+
+
+def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
+    steps, width = tridiagonal.steps, tridiagonal.r0.shape[1]
+    group.attrs.update(
+        ports=tridiagonal.ports, size=tridiagonal.size, norm=tridiagonal.norm, pole=tridiagonal.pole or 0
+    )
+    arrays = {
+        "r0": tridiagonal.r0,
+        "receiver_norms": tridiagonal.receiver_norms,
+        "widths": np.array([len(tridiagonal.r0), *(len(step.beta) for step in steps)]),
+        "dropped": np.array([step.dropped for step in steps]),
+        "noise": np.array([step.noise for step in steps]),
+    }
+    for name, rows in (("alpha", width), ("beta", width), ("taps", len(tridiagonal.receiver_norms))):
+        arrays[name] = np.zeros((len(steps), rows, width))
+        for padded, step in zip(arrays[name], steps, strict=True):
+            matrix = getattr(step, name)
+            padded[: matrix.shape[0], : matrix.shape[1]] = matrix
+    for name, array in arrays.items():
+        # The checksum keeps a damaged file from giving a false bound.
+        group.create_dataset(name, data=array, fletcher32=array.size > 0)
+
+
+def _read_tridiagonal(group: h5py.Group) -> Tridiagonal:
+    arrays, facts = {name: data[()] for name, data in group.items()}, group.attrs
+    columns = [arrays[name] for name in ("alpha", "beta", "taps", "dropped", "noise")]
+    steps = [
+        Step(alpha[:width, :width], beta[:below, :width], taps[:, :width], float(dropped), float(noise))
+        for width, below, alpha, beta, taps, dropped, noise in zip(
+            arrays["widths"][:-1], arrays["widths"][1:], *columns, strict=True
+        )
+    ]
+    scalars = int(facts["ports"]), int(facts["size"]), float(facts["norm"])
+    return Tridiagonal(arrays["r0"], *scalars, arrays["receiver_norms"], float(facts["pole"]) or None, steps)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, complex):
+        return {"re": value.real, "im": value.imag}
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _rich(content: dict[str, Any]) -> Any:
+    return complex(content["re"], content["im"]) if content.keys() == {"re", "im"} else content

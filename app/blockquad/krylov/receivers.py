@@ -1,0 +1,44 @@
+"""Passive receivers: their rows of each Lanczos block are recorded, and they add no column to it."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+
+from blockquad.krylov.factor import Factorisation
+from blockquad.krylov.kernels.base import Kernel
+from blockquad.operators.columns import Columns
+from blockquad.runtime import MPI
+
+SOLVES_AT_A_TIME = 16
+
+
+class Receivers:
+    """This rank's part of C. Every method is collective."""
+
+    def __init__(self, columns: Columns, rows: np.ndarray) -> None:
+        self._comm, self._count = columns.operator.comm, columns.count
+        self._touched, values = columns.nonzero_rows(rows)
+        self._weights = scipy.sparse.csr_matrix(values.T)
+
+    def listen(self, kernel: Kernel) -> np.ndarray:
+        """CᵀQᵢ."""
+        if self._count == 0:
+            return np.zeros((0, 0))
+        return self._summed(self._weights @ kernel.pick(self._touched))
+
+    def norms(self, factorisation: Factorisation | None) -> np.ndarray:
+        """Each receiver's length: √(cᵀc), or with a pole √(cᵀG⁻¹c)."""
+        squares = np.asarray(self._weights.power(2).sum(axis=1)).ravel()
+        if factorisation is not None:
+            for first in range(0, self._count, SOLVES_AT_A_TIME):
+                part = self._weights[first : first + SOLVES_AT_A_TIME].toarray().T
+                block = np.zeros((len(factorisation.rows), part.shape[1]))
+                block[self._touched] = part
+                squares[first : first + SOLVES_AT_A_TIME] = (factorisation.solve(block) * block).sum(axis=0)
+        return np.sqrt(np.abs(self._summed(squares)))
+
+    def _summed(self, local: np.ndarray) -> np.ndarray:
+        total = np.ascontiguousarray(local)
+        self._comm.Allreduce(MPI.IN_PLACE, total)
+        return total

@@ -1,0 +1,67 @@
+"""What a run is asked for, checked once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blockquad.errors import InputError
+from blockquad.krylov.kernels.choice import KERNELS
+from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points
+
+MAX_STEPS = 10_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keywords of `reduce`, which explains them."""
+
+    shifts: ArrayLike | None = None
+    times: ArrayLike | None = None
+    frequencies: ArrayLike | None = None
+    waveform: str | None = None
+    rtol: float = 1e-6
+    atol: float = 0.0
+    entry_rtol: float | None = None
+    steps: int | None = None
+    max_steps: int = MAX_STEPS
+    pole: float | str | None = None
+    enrich: int = 0
+    seed: int = 0
+    kernel: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name in ("rtol", "atol", "entry_rtol"):
+            value = getattr(self, name)
+            if not (_is(value, Real) and 0 <= value < np.inf) and (value, name) != (None, "entry_rtol"):
+                raise InputError(f"{name} must be a finite number from 0 up, not {value!r}")
+        for name, least in (("steps", 1), ("max_steps", 1), ("enrich", 0), ("seed", 0)):
+            value = getattr(self, name)
+            if not (_is(value, Integral) and least <= value < 2**63) and (value, name) != (None, "steps"):
+                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+        is_number = _is(self.pole, Real) and 1e-100 < self.pole < 1e100  # type: ignore[operator]
+        if not (is_number or self.pole is None or (isinstance(self.pole, str) and self.pole in ("auto", "none"))):
+            raise InputError(f'pole must be a positive number, "auto" or "none", not {self.pole!r}')
+        if self.kernel not in ("auto", *KERNELS):
+            raise InputError(f"kernel must be one of auto, {', '.join(KERNELS)}, not {self.kernel!r}")
+        if not any(len(self.points(name)) for name in ("shifts", "times", "frequencies")) and self.steps is None:
+            raise InputError("nothing says when to stop: give shifts, times or frequencies, or a number of steps")
+
+    def points(self, name: str) -> np.ndarray:
+        """The "shifts", "times" or "frequencies"."""
+        given = getattr(self, name)
+        return checked_points(() if given is None else given, name, real=name != "shifts")
+
+    def queries(self, medium: Electromagnetics | None) -> list[Query]:
+        """What must meet the tolerance. Without a Maxwell `medium`, a frequency f stands for the shift 2πif."""
+        shifts, times, frequencies = (self.points(name) for name in ("shifts", "times", "frequencies"))
+        asked = [Shifts(shifts), Times(times, medium, self.waveform or "impulse"), Frequencies(frequencies, medium)]
+        return [query for query in asked if len(query.points)]
+
+
+def _is(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)

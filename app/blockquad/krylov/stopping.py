@@ -1,0 +1,145 @@
+"""When a run has done enough, or all that it can."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockquad.collective import decided
+from blockquad.errors import InputError
+from blockquad.krylov.settings import Settings
+from blockquad.quadrature.enclosure import Enclosure, spectral_norm
+from blockquad.quadrature.node import Ladder, Node
+from blockquad.quadrature.queries import Query, Times
+from blockquad.quadrature.resolvent import Sweep, enclose
+from blockquad.quadrature.tridiagonal import Tridiagonal
+from blockquad.runtime import MPI
+
+WATCHED = 3
+"""How many of a query's points are tested at every step."""
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How some points stand against the tolerance. Each array has one entry a point."""
+
+    shortfall: np.ndarray
+    """The error over what is allowed; at most 1 where the tolerance is met."""
+    to_go: np.ndarray
+    """The factor by which the error must still shrink before it meets the tolerance or the rounding floor."""
+    relative_error: np.ndarray
+
+    @classmethod
+    def of(cls, enclosure: Enclosure, settings: Settings) -> Standing:
+        with np.errstate(all="ignore"):
+            size, floor, error = spectral_norm(enclosure.centre), enclosure.floor, enclosure.error
+            allowed = np.maximum(settings.atol, settings.rtol * size)
+            shortfall = _ratio(error, allowed)
+            to_go = np.where(floor < allowed, shortfall, _ratio(enclosure.radius, floor / 10))
+            if settings.entry_rtol is not None:
+                allowed = settings.entry_rtol * np.abs(enclosure.centre)
+                entries = _ratio(enclosure.entry_error, allowed)
+                drowned = _ratio(enclosure.entry_radius, enclosure.entry_floor)
+                entries = np.minimum(entries, drowned).max(axis=(1, 2))
+                shortfall, to_go = np.maximum(shortfall, entries), np.maximum(to_go, entries)
+            return cls(shortfall, np.where(np.isfinite(error), to_go, 0), _ratio(error, size))
+
+    @classmethod
+    def joined(cls, parts: list[Standing]) -> Standing:
+        names = ("shortfall", "to_go", "relative_error")
+        return cls(*(np.concatenate([np.zeros(0), *(getattr(part, name) for part in parts)]) for name in names))
+
+
+def _ratio(error: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    return np.where(error == 0, 0, np.where(np.isfinite(error), error / allowed, np.inf))
+
+
+def expected_steps(queries: list[Query], norm: float, settings: Settings, *, receivers: bool = False) -> float:
+    """The steps of a run without a pole if the spectrum fills [0, norm]. Gaps in it make a run faster.
+
+    The error falls by exp(−2g) a step, where g = 2·Re asinh √(s/norm) is the Green function of the paper's appendix.
+    """
+    tolerance = min(max(settings.rtol, 1e-14), 0.1) if settings.entry_rtol is None else 1e-13
+    slowest = min((rates(query, norm).min() for query in queries), default=np.inf)
+    return float((2 if receivers else 1) * np.log(1 / tolerance) / slowest)
+
+
+def rates(query: Query, norm: float) -> np.ndarray:
+    return 4 * np.arcsinh(np.sqrt(query.typical_shifts() / norm)).real
+
+
+class Monitor:
+    """Tests the slowest few points at each step, on rank 0, and has the ranks confirm all of them before a stop."""
+
+    def __init__(self, tridiagonal: Tridiagonal, queries: list[Query], settings: Settings, comm: MPI.Comm) -> None:
+        self._tridiagonal, self._queries, self._settings, self._comm = tridiagonal, queries, settings, comm
+        self._ladder = Ladder(tridiagonal)
+        self._watched = [query.subset(self._suspects(query)) for query in queries]
+        self._sweeps: list[Sweep] = []
+        self._history: list[tuple[int, float]] = []
+        self.standing = Standing.joined([])
+        """Of the watched points, at the last `look`."""
+
+    def node(self) -> Node:
+        """Refuses an A that T shows to be indefinite. Rank 0 only."""
+        node, tridiagonal = self._ladder.node(), self._tridiagonal
+        if node.negative_eigenvalue:
+            culprit = "A" if tridiagonal.pole is None else "A or M"
+            found = f"an eigenvalue below {node.negative_eigenvalue:.1e}" if culprit == "A" else "a negative eigenvalue"
+            raise InputError(
+                f"{culprit} is indefinite, not positive semidefinite, so no bound holds: "
+                f"{len(tridiagonal.steps)} steps have shown {found}"
+            )
+        return node
+
+    def look(self) -> bool:
+        """Whether more steps are of no use to the watched points. Rank 0 only."""
+        node, steps = self.node(), len(self._tridiagonal.steps)
+        if not self._sweeps or self._sweeps[0].node.depth != node.depth:
+            self._sweeps = [Sweep(self._tridiagonal, query.shifts(), node) for query in self._watched]
+        parts = []
+        for query, sweep in zip(self._watched, self._sweeps, strict=True):
+            sweep.node = node
+            parts.append(Standing.of(query.answer(sweep.after(steps)), self._settings))
+        self.standing = Standing.joined(parts)
+        self._history.append((steps, float(self.standing.to_go.max(initial=0))))
+        return self._history[-1][1] <= 1
+
+    def steps_left(self) -> float:
+        """By the rate over the latter half of the looks; inf if there was no gain. Rank 0 only."""
+        if len(self._history) < 4:
+            return np.inf
+        (then, before), (now, after) = self._history[len(self._history) // 2 - 1], self._history[-1]
+        if after <= 1:
+            return 0.0
+        return float(np.log(after) * (now - then) / np.log(before / after)) if after < before < np.inf else np.inf
+
+    def confirm(self) -> Standing:
+        """How all the points stand. If some need more steps, the worst are watched from now on. Collective."""
+        node, comm, standings = decided(self._comm, self.node), self._comm, []
+        for index, query in enumerate(self._queries):
+            shares = [np.arange(rank, len(query.points), comm.size) for rank in range(comm.size)]
+            mine = [self._judge(query.subset(shares[comm.rank]), node)] if len(shares[comm.rank]) else []
+            standings.append(Standing.joined(comm.allgather(Standing.joined(mine))))
+            if standings[-1].to_go.max() > 1:
+                worst = np.concatenate(shares)[np.argsort(-standings[-1].to_go)[:WATCHED]]
+                self._watched[index], self._sweeps, self._history = query.subset(worst), [], []
+        return Standing.joined(standings)
+
+    def _judge(self, query: Query, node: Node) -> Standing:
+        shifts = query.shifts()
+        if isinstance(query, Times):
+            return Standing.of(query.answer(enclose(self._tridiagonal, shifts, node)), self._settings)
+
+        def well_within(resolvents: Enclosure, which: np.ndarray) -> np.ndarray:
+            return Standing.of(query.subset(which).answer(resolvents), self._settings).shortfall < 0.5
+
+        return Standing.of(query.answer(enclose(self._tridiagonal, shifts, node, enough=well_within)), self._settings)
+
+    def _suspects(self, query: Query) -> np.ndarray:
+        """The slowest points in theory. With a pole those are at both ends of the range."""
+        order = np.argsort(rates(query, self._tridiagonal.norm if self._tridiagonal.pole is None else 1e100))
+        if len(order) <= WATCHED and not isinstance(query, Times):
+            return order
+        return np.unique(order[[0, -1]]) if self._tridiagonal.pole or isinstance(query, Times) else order[:WATCHED]

@@ -1,0 +1,98 @@
+"""Everything that a run is given, checked."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from blockquad.errors import InputError
+from blockquad.krylov.settings import Settings
+from blockquad.operators.base import Operator
+from blockquad.operators.columns import Columns
+from blockquad.operators.maxwell import Maxwell3D
+from blockquad.operators.static import static_response
+from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.queries import Query
+
+WIDEST_BLOCK = 2000
+
+
+@dataclass(frozen=True)
+class Task:
+    operator: Operator
+    ports: Columns
+    receivers: Columns
+    names: tuple[str, ...]
+    medium: Electromagnetics | None
+    settings: Settings
+    queries: list[Query]
+    seconds: float
+    """Spent so far on reading and building."""
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        operator: Operator,
+        ports: Any,
+        receivers: Any,
+        settings: Settings,
+        *,
+        began: float,
+        names: Sequence[str | None] = (),
+        notes: Sequence[str] = (),
+    ) -> Task:
+        """`began` is the `perf_counter` before the operator was built. Collective."""
+        active = Columns.of(ports, operator, "B")
+        if active.count == 0:
+            raise InputError("B has no columns")
+        if active.count + settings.enrich > WIDEST_BLOCK:
+            raise InputError(
+                f"a block of {active.count + settings.enrich:,} columns is past the limit of {WIDEST_BLOCK:,}; "
+                "ports that only receive can be passive receivers"
+            )
+        nobody = scipy.sparse.coo_matrix((operator.size, 0))
+        passive = Columns.of(nobody if receivers is None else receivers, operator, "receivers")
+        if not names:
+            names = [port.name if port else None for part in (active, passive) for port in _ports(part)]
+        labels = tuple(str(index) if name is None else name for index, name in enumerate(names))
+        medium = _medium(operator, active, passive, settings)
+        queries = settings.queries(medium)
+        return cls(
+            operator, active, passive, labels, medium, settings, queries, time.perf_counter() - began, tuple(notes)
+        )
+
+    @property
+    def width(self) -> int:
+        return self.ports.count + self.settings.enrich
+
+    def facts(self) -> dict[str, Any]:
+        """Its part of a model's `info`."""
+        settings = self.settings
+        facts: dict[str, Any] = {"n": int(self.operator.size), "nnz": self.operator.nonzeros}
+        facts |= {name: settings.points(name).tolist() for name in ("shifts", "times", "frequencies")}
+        facts |= {
+            "rtol": float(settings.rtol),
+            "atol": float(settings.atol),
+            "waveform": settings.waveform or "impulse",
+        }
+        return facts | {"entry_rtol": None if settings.entry_rtol is None else float(settings.entry_rtol)}
+
+
+def _ports(columns: Columns) -> Sequence[Any]:
+    return columns.ports or [None] * columns.count
+
+
+def _medium(operator: Operator, active: Columns, passive: Columns, settings: Settings) -> Electromagnetics | None:
+    everyone = [*_ports(active), *_ports(passive)]
+    if not isinstance(operator, Maxwell3D) or any(port is None for port in everyone):
+        return None
+    electric = np.array([port.kind == "electric" for port in everyone])
+    if len(settings.points("times")) == 0 and settings.waveform != "off":
+        return Electromagnetics(operator.mu, electric)
+    return Electromagnetics(operator.mu, electric, *static_response(operator, active.ports, everyone))

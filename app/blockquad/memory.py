@@ -1,0 +1,63 @@
+"""How much memory the job has used, and how much more it may."""
+
+from __future__ import annotations
+
+import os
+import re
+import resource
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from blockquad.runtime import MPI
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.2f} GB" if count < 1e10 else f"{count / 1e9:,.0f} GB"
+
+
+def peak_bytes(comm: MPI.Comm) -> int:
+    """The sum of the ranks' peak resident sets. Collective."""
+    usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return comm.allreduce(_kilobytes("/proc/self/status", "VmHWM") or usage)  # `usage` counts a parent's peak too.
+
+
+def available_bytes(comm: MPI.Comm) -> float:
+    """What the job may still take, summed over its nodes. Collective."""
+    from blockquad.runtime import MPI
+
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = min(_free_on_node() / node.size, _free_address_space())
+    node.Free()
+    return comm.allreduce(share)
+
+
+def _kilobytes(file: str, name: str) -> int | None:
+    with suppress(OSError):
+        if found := re.search(rf"^{name}:\s*(\d+) kB", Path(file).read_text(), re.MULTILINE):
+            return 1024 * int(found[1])
+    return None
+
+
+def _free_on_node() -> int:
+    """By the kernel's count and by the limits of our control groups, which is how SLURM sets --mem."""
+    free = _kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            group = Path("/sys/fs/cgroup", controllers, path.lstrip("/"))
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError):
+                    limit = int((folder / ("memory.limit_in_bytes" if controllers else "memory.max")).read_text())
+                    used = re.search(r"^(?:total_rss|anon) (\d+)", (folder / "memory.stat").read_text(), re.MULTILINE)
+                    free = min(free, limit - (int(used[1]) if used else 0))
+    return max(free, 0)
+
+
+def _free_address_space() -> float:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return float("inf") if limit == resource.RLIM_INFINITY else limit - (_kilobytes("/proc/self/status", "VmSize") or 0)

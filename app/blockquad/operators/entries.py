@@ -1,0 +1,44 @@
+"""A distributed matrix seen through NumPy arrays of local rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from blockquad.runtime import PETSc
+
+
+def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
+    """A copy of this rank's rows, with global columns."""
+    starts, columns, values = matrix.getValuesCSR()
+    return scipy.sparse.csr_matrix((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+    """|A|, entry by entry, which the caller destroys. Collective."""
+    starts, columns, values = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, np.abs(values, out=values)), comm=matrix.comm)
+
+
+def diagonal(matrix: PETSc.Mat) -> np.ndarray:
+    """Collective."""
+    vector = matrix.getDiagonal()
+    entries = vector.array_r.copy()
+    vector.destroy()
+    return entries
+
+
+def times(
+    matrix: PETSc.Mat, values: np.ndarray, apply: Callable[[PETSc.Vec, PETSc.Vec], None] | None = None
+) -> np.ndarray:
+    """The square matrix times a vector, or `apply` on vectors of its layout. Collective."""
+    source, image = matrix.createVecs()
+    try:
+        source.array[:] = values
+        (apply or matrix.mult)(source, image)
+        return image.array_r.copy()
+    finally:
+        source.destroy()
+        image.destroy()

@@ -1,0 +1,190 @@
+"""A user's own matrix, and its mass, as an operator."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from blockquad.collective import decided, together
+from blockquad.errors import InputError
+from blockquad.operators.base import Operator
+from blockquad.operators.checks import check_entries, check_shell
+from blockquad.operators.distribute import distribute
+from blockquad.operators.entries import diagonal, local_rows
+from blockquad.runtime import MPI, PETSc
+
+_STORED = ("aij", "dense")
+"""The endings of the PETSc types whose entries can be read. Any other type is used through its products."""
+
+
+class MatrixOperator(Operator):
+    """Checks A and M, and scales a positive diagonal M away. The caller's matrices are never changed. Collective.
+
+    Each is a petsc4py Mat, or a SciPy or NumPy matrix, of which rank 0's is used. A may also be a LinearOperator,
+    which every rank must have and apply in full, and M may be the vector of its diagonal.
+    """
+
+    def __init__(self, matrix: Any, *, mass: Any = None, comm: MPI.Comm) -> None:
+        self.comm, self._mass, self._diagonal = comm, None, None
+        with ExitStack() as self._owned:
+            self._matrix = self._adopt(matrix, "A")
+            self.size = self._matrix.getSize()[0]
+            if self._matrix.getType().endswith("aij"):
+                self._matrix, self._norm = self._checked(self._matrix, "A")
+                self.nonzeros = int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+            else:
+                self.nonzeros, self._norm = None, check_shell(self._matrix)
+            if mass is not None:
+                self._take_mass(mass)
+            if self._norm and not 1e-80 < self._norm < 1e80:
+                raise InputError(f"the norm of A, about {self._norm:.1e}, must be between 1e-80 and 1e80; scale it")
+            self._owned = self._owned.pop_all()
+
+    def norm(self) -> float:
+        return self._norm
+
+    def matrix(self) -> PETSc.Mat:
+        return self._matrix
+
+    def mass(self) -> PETSc.Mat | None:
+        return self._mass
+
+    def row_mass(self, rows: np.ndarray) -> np.ndarray:
+        if self._diagonal is None:
+            return super().row_mass(rows)
+        return self._diagonal[rows - self._matrix.getOwnershipRange()[0]]
+
+    def close(self) -> None:
+        self._owned.close()
+
+    def _own(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        self._owned.callback(matrix.destroy)
+        return matrix
+
+    def _adopt(self, matrix: Any, name: str) -> PETSc.Mat:
+        """As a square Mat that is AIJ or a shell."""
+        if isinstance(matrix, LinearOperator):
+            _check_form(matrix, name)
+            return self._shell(_Replicated(matrix, self.comm), ((None, matrix.shape[0]),) * 2)
+        if not isinstance(matrix, PETSc.Mat):
+            arrays = []
+            decided(self.comm, lambda: arrays.append(_as_csr(matrix, name)))
+            return self._own(distribute(arrays[0] if arrays else None, self.comm))
+        with together(self.comm):
+            if not matrix.handle or not matrix.getType() or not matrix.isAssembled():
+                raise InputError(f"{name} is not assembled; call its assemble()")
+            _check_shape(matrix.getSize(), name)
+            if MPI.Comm.Compare(matrix.comm.tompi4py(), self.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+                raise InputError(f"{name} lives on another communicator than the run's")
+            if len(set(matrix.getLocalSize())) > 1:
+                raise InputError(f"{name}'s rows and columns must be spread alike, not as {matrix.getLocalSize()}")
+        if matrix.getType() in ("seqaij", "mpiaij") or not matrix.getType().endswith(_STORED):
+            return matrix
+        return self._own(matrix.convert("aij", PETSc.Mat()))
+
+    def _shell(self, context: object, sizes: tuple[Any, ...]) -> PETSc.Mat:
+        shell = self._own(PETSc.Mat().createPython(sizes, context, comm=self.comm))
+        shell.setUp()
+        return shell
+
+    def _checked(self, matrix: PETSc.Mat, name: str) -> tuple[PETSc.Mat, float]:
+        norm, unsymmetric = check_entries(matrix, name)
+        if unsymmetric:
+            mean = self._own(matrix.transpose(PETSc.Mat()))
+            mean.axpy(1.0, matrix)
+            mean.scale(0.5)
+            return mean, norm
+        return matrix, norm
+
+    def _take_mass(self, given: Any) -> None:
+        if decided(self.comm, lambda: isinstance(given, np.ndarray | list | tuple) and np.ndim(given) == 1):
+            given = scipy.sparse.diags([given], [0]) if self.comm.rank == 0 else None
+        mass = self._adopt(given, "M")
+        if mass.getSize()[0] != self.size:
+            raise InputError(f"the mass has {mass.getSize()[0]:,} rows, but A has {self.size:,}")
+        if not mass.getType().endswith("aij"):
+            raise InputError("the mass must be an assembled matrix, not a shell or LinearOperator")
+        mass, norm = self._checked(self._spread_like_a(mass), "M")
+        if norm == 0:
+            raise InputError("the mass is zero")
+        entries = diagonal(mass)
+        if self.comm.allreduce(not (entries > 0).all() or local_rows(mass).count_nonzero() > len(entries), MPI.LOR):
+            self._mass = mass
+            return
+        self._diagonal = entries
+        scale = mass.createVecLeft()
+        self._owned.callback(scale.destroy)
+        scale.array[:] = 1 / np.sqrt(entries)
+        if self.nonzeros is None:
+            self._matrix = self._shell(_Scaled(self._matrix, scale), self._matrix.getSizes())
+            self._norm = check_shell(self._matrix)
+        else:
+            self._matrix = self._own(self._matrix.copy())
+            self._matrix.diagonalScale(scale, scale)
+            self._norm = check_entries(self._matrix, "A")[0]
+
+    def _spread_like_a(self, mass: PETSc.Mat) -> PETSc.Mat:
+        if np.array_equal(mass.getOwnershipRanges(), self._matrix.getOwnershipRanges()):
+            return mass
+        start, stop = self._matrix.getOwnershipRange()
+        rows = PETSc.IS().createStride(stop - start, start, 1, comm=self.comm)
+        moved = self._own(mass.createSubMatrix(rows, rows))
+        rows.destroy()
+        return moved
+
+
+class _Replicated:
+    """The shell of a LinearOperator, which knows nothing of ranks."""
+
+    def __init__(self, operator: LinearOperator, comm: MPI.Comm) -> None:
+        self._operator, self._comm = operator, comm
+
+    def mult(self, _: PETSc.Mat, source: PETSc.Vec, image: PETSc.Vec) -> None:
+        whole = np.concatenate(self._comm.allgather(source.array_r))
+        image.array[:] = self._operator.matvec(whole)[slice(*image.getOwnershipRange())]
+
+
+class _Scaled:
+    """The shell of DAD for a shell A."""
+
+    def __init__(self, matrix: PETSc.Mat, scale: PETSc.Vec) -> None:
+        self._matrix, self._scale = matrix, scale
+
+    def mult(self, _: PETSc.Mat, source: PETSc.Vec, image: PETSc.Vec) -> None:
+        scaled = source * self._scale
+        self._matrix.mult(scaled, image)
+        image.pointwiseMult(image, self._scale)
+        scaled.destroy()
+
+
+def _check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise InputError(f"{name} is not square: its shape is {tuple(shape)}")
+    if shape[0] == 0:
+        raise InputError(f"{name} has no rows")
+
+
+def _check_form(matrix: Any, name: str) -> None:
+    if np.dtype(matrix.dtype).kind not in "biuf":
+        kind = "complex" if np.dtype(matrix.dtype).kind == "c" else f"of type {matrix.dtype}"
+        raise InputError(f"{name} is {kind}, and must be a real matrix")
+    _check_shape(matrix.shape, name)
+
+
+def _as_csr(matrix: Any, name: str) -> scipy.sparse.csr_matrix:
+    if not scipy.sparse.issparse(matrix):
+        try:
+            matrix = np.asarray(matrix)
+        except ValueError:
+            raise InputError(f"{name} must be a matrix, but its rows differ in length") from None
+    if matrix.dtype.kind == "c" and matrix.ndim == 2:
+        entries = scipy.sparse.coo_matrix(matrix)
+        for at in np.flatnonzero(entries.data.imag)[:1]:
+            place = f"{name}[{entries.row[at]}, {entries.col[at]}]"
+            raise InputError(f"{name} is complex, and must be real: {place} = {entries.data[at]:g}")
+    _check_form(matrix, name)
+    return scipy.sparse.csr_matrix(matrix, dtype=float)

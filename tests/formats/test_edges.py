@@ -62,6 +62,8 @@ LAYOUTS = {
     "trailing comments": each_line("{} {} {}  # seen, twice"),
     "Gephi": "Source,Target,Type,Id,Label,Weight\n" + each_line("{},{},Undirected,{n},,{}"),
     "pandas": ",u,v,w\n" + each_line("{n},{},{},{}"),
+    "pandas with tabs": "\tsource\ttarget\tweight\n" + each_line("{n}\t{}\t{}\t{}"),
+    "quoted decimal commas": each_line('{} {} "{}"').replace(".", ","),
     "R": '"from" "to" "weight"\n' + each_line('"{n}" {} {} {}'),
     "NetworkX": each_line("{} {} {{'weight': {}}}"),
     "numpy.savetxt": "".join(

@@ -20,7 +20,7 @@ _EITHER = re.compile("(?:node|vertex)(?:id)?[12ab]|id[12]")
 _WEIGHT = re.compile("(?:edge)?weights?|w|wt")
 _LIKE_WEIGHT = re.compile("value|count|strength|score|conductance")
 _NO_WEIGHT = re.compile(".*(?:time|timestamp|date|year|type|label|id|key|name|index)|ts|unixts")
-_TWO_WORDS_THEN_NUMBERS = re.compile(r"[^\s,;|]+\s+[^\s,;|]+(?:\s+[+-]?\d[\d.,eEdD+-]*)*(?:\s+[{#].*)?")
+_WORDS_THEN_NUMBERS = re.compile(r"(?:\d+\s+)?[^\s,;|]+\s+[^\s,;|]+(?:\s+[+-]?\d[\d.,eEdD+-]*)*(?:\s+[{#].*)?")
 _HASHTAG = re.compile(rb"[,;\t|]\s?#\w|^#\w+ +#\w", re.MULTILINE)
 _COMMENT_BUT_HASHTAG = re.compile(rb"^[ \t]*(?:%|#(?![\w\x80-\xff])).*", re.MULTILINE)
 
@@ -97,15 +97,16 @@ def _sample(start: bytes, comment: re.Pattern[bytes]) -> tuple[list[tuple[int, s
 def _separator(sample: list[str]) -> str | None:
     """Judged by the later lines, as the first may be a title."""
     lines = sample[min(len(sample) // 2, _TITLE_ROWS) :]
-    splits = {mark: sum(len(split_line(line, mark)) > 1 for line in lines) for mark in "\t;,|"}
+    bare = [re.sub('"[^"]*"', "x", line).strip(" ") for line in lines]
+    splits = {mark: sum(len(split_line(line, mark)) > 1 for line in bare) for mark in "\t;,|"}
     best = max(splits, key=lambda mark: splits[mark])
     if 2 * splits[best] <= len(lines):
         return None
     if best != "\t":
-        return None if all(_TWO_WORDS_THEN_NUMBERS.fullmatch(line.strip()) for line in lines) else best
+        return None if all(map(_WORDS_THEN_NUMBERS.fullmatch, bare)) else best
     # People mix tabs with spaces between numbers; but names and headings have spaces, and cells may be empty.
     worded = [line for line in sample if "\t" in line and not _are_numbers(line.split())]
-    if any(re.search(r"^\t|\t *\t *\S", line) for line in lines):
+    if any(re.search(r"^\t|\t *\t *\S", line) for line in lines + worded):
         return best
     if all(_are_numbers(line.split()) for line in lines):
         return best if any(" " in field for line in worded for field in split_line(line, best)) else None

@@ -36,7 +36,7 @@ def task_of(problem: Problem, comm: MPI.Comm) -> Iterator[Task]:
     """Collective. The operator is destroyed afterwards, unless a rank may have failed alone."""
     began, cleanup = time.perf_counter(), ExitStack()
     solver = {key: value for key, value in problem.solver.items() if key != "checkpoint_seconds"}
-    asked = {"shifts": problem.shifts, "times": problem.times, "frequencies": problem.frequencies}
+    asked: dict[str, Any] = {"shifts": problem.shifts, "times": problem.times, "frequencies": problem.frequencies}
     settings = Settings(**asked, waveform=problem.waveform, **solver)
     try:
         if problem.grid is not None:
@@ -129,6 +129,6 @@ def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None) -> _Po
             if row is None or row >= size:
                 raise InputError(f"there is no row {row}: A has {size:,} rows, counted from 0")
             part = scipy.sparse.coo_matrix((np.ones(1), ([row], [0])), shape=(size, 1))
-            names.append(port.name or (graph and graph.labels[row]))
+            names.append(port.name or (None if graph is None else graph.labels[row]))
         parts.append(part)
     return scipy.sparse.hstack(parts, format="coo"), names

@@ -44,15 +44,14 @@ def forecast(problem: Problem, task: Task) -> list[str]:
         if isinstance(operator, GridOperator):
             need += grid_factor_bytes(operator)
             seconds = _factor_seconds(operator, settings.steps or steps, task.width)
-    room, unknown = (
-        available_bytes(comm),
-        " and the factor, whose size the run finds first" * (at is not None and not on_grid),
-    )
+    room = available_bytes(comm)
+    factor = " and the factor, whose size the run finds first" if at is not None and not on_grid else ""
+    count = f"{settings.steps:,}" if settings.steps else f"about {steps:,.0f}, fewer if the spectrum has gaps"
     lines = [
-        f"unknowns  {operator.size:,}, in a block of {task.width} columns",
-        f"method    {'block Lanczos' if at is None else f'block Lanczos with the pole {at:.4g}'} on {comm.size} rank(s)",
-        f"memory    about {gigabytes(need)}{unknown}; {gigabytes(room)} are free",
-        f"steps     {f'{settings.steps:,}' if settings.steps else f'about {steps:,.0f}, fewer if the spectrum has gaps'}",
+        f"unknowns  {operator.size:,}, in a block of {task.width} columns, on {comm.size} rank{'s' * (comm.size > 1)}",
+        f"pole      {'none' if at is None else f'{at:.4g}'}",
+        f"memory    about {gigabytes(need)}{factor}; {gigabytes(room)} are free",
+        f"steps     {count}",
         f"time      {f'about {duration(seconds)}' if seconds < np.inf else 'mostly that of the factorisation'}",
     ]
     if need > room:

@@ -172,7 +172,7 @@ def _closing(job: Job, model: Model) -> str:
     info = model.info
     outcome = {"converged": "converged in", "exact": "exact after"}.get(info["stopped"], "stopped after")
     return (
-        f"{outcome} {model.steps:,} steps: {duration(info['seconds']['assemble'])} to set up, "
+        f"{outcome} {model.steps:,} step{'s' * (model.steps != 1)}: {duration(info['seconds']['assemble'])} to set up, "
         f"{duration(info['seconds']['iterate'])} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak\n"
         f"saved {job.output}"
         + (f" and {job.fields}" if job.fields and info["stopped"] not in ("signal", "wall_time") else "")

@@ -93,6 +93,7 @@ def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
     arrays = {
         "r0": tridiagonal.r0,
         "receiver_norms": tridiagonal.receiver_norms,
+        "receiver_noise": tridiagonal.receiver_noise,
         "widths": np.array([len(tridiagonal.r0), *(len(step.beta) for step in steps)]),
         "dropped": np.array([step.dropped for step in steps]),
         "noise": np.array([step.noise for step in steps]),
@@ -117,7 +118,8 @@ def _read_tridiagonal(group: h5py.Group) -> Tridiagonal:
         )
     ]
     scalars = int(facts["ports"]), int(facts["size"]), float(facts["norm"])
-    return Tridiagonal(arrays["r0"], *scalars, arrays["receiver_norms"], float(facts["pole"]) or None, steps)
+    pole = float(facts["pole"]) or None
+    return Tridiagonal(arrays["r0"], *scalars, arrays["receiver_norms"], pole, steps, arrays["receiver_noise"])
 
 
 def _plain(value: Any) -> Any:

@@ -85,12 +85,12 @@ def _gathered(fields: h5py.Dataset, rows: np.ndarray) -> np.ndarray:
 
 
 def _at_nodes(fields: h5py.Dataset, operator: Any, planes: np.ndarray) -> np.ndarray:
-    return _gathered(fields, operator.number(*np.ix_(planes, range(operator.grid.shape[1] + 1))))[:, :, None]
+    return _gathered(fields, operator.number(*np.ix_(planes, np.arange(operator.grid.shape[1] + 1))))[:, :, None]
 
 
 def _at_centres(fields: h5py.Dataset, operator: Any, planes: np.ndarray) -> np.ndarray:
     """Each component is the mean of the cell's four edges along it."""
-    cells = np.ix_(planes, *map(range, operator.grid.shape[1:]))
+    cells = np.ix_(planes, *map(np.arange, operator.grid.shape[1:]))
 
     def mean(axis: int) -> np.ndarray:
         corners = itertools.product(*([0] if other == axis else [0, 1] for other in range(3)))

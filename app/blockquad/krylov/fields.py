@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,13 +30,13 @@ class Fields:
     rows: np.ndarray
     """Global row numbers, ascending."""
     values: np.ndarray
-    """k × len(rows) × p: (A + sM)⁻¹B, or exp(−tM⁻¹A)M⁻¹B. At the frequencies or times of a Maxwell problem, E in V/m."""
+    """k × len(rows) × p: (A + sM)⁻¹B, or exp(−tM⁻¹A)M⁻¹B. At a Maxwell problem's frequencies or times, E."""
 
 
 def fields(A: Any, B: Any, **keywords: Any) -> Fields:
-    """Run `reduce`, which takes the same arguments, and give the fields at its shifts, times or frequencies. Collective.
+    """Run `reduce`, which takes the same arguments, and give the fields too. Collective.
 
-    Exactly one of those three must be given.
+    Exactly one of `shifts`, `times` and `frequencies` must be given.
     """
     with finished_run(A, B, before=check_fields, **keywords) as run:
         return second_pass(run)
@@ -67,9 +68,9 @@ def second_pass(run: Run) -> Fields:
     model, query = run.model(), run.task.queries[0]
     for _ in range(2):
         first = run.tridiagonal
-        weights = decided(run.comm, lambda first=first: coefficients(first, query))  # type: ignore[misc]
+        weights = decided(run.comm, partial(coefficients, first, query))
         values = _summed(run, weights, len(first.steps))
-        if decided(run.comm, lambda first=first, weights=weights: _agree(first, run.tridiagonal, weights)):  # type: ignore[misc]
+        if decided(run.comm, partial(_agree, first, run.tridiagonal, weights)):
             values /= np.sqrt(run.task.operator.row_mass(run.kernel.rows))[:, None]
             return Fields(model, run.kernel.rows, values)
     raise RuntimeError("the recurrence does not repeat itself, so the fields cannot be summed; try fewer ranks")

@@ -45,7 +45,7 @@ def recur(
         gram = kernel.update(alpha)  # W −= Qᵢαᵢ, with αᵢ as computed: a symmetrised one ruins convergence.
         beta, dropped = normalise(kernel, gram, np.eye(live), DEFLATION * tridiagonal.norm, comm)  # Qᵢ₊₁βᵢ₊₁ = W
         alpha = alpha[:live, :live]
-        noise = 4 * solve_error + float(np.linalg.norm(alpha - alpha.T))
+        noise = solve_error + float(np.linalg.norm(alpha - alpha.T))
         step = Step((alpha + alpha.T) / 2, beta, taps[:, :live], dropped, noise)
         tridiagonal.steps.append(step)
         yield step

@@ -35,8 +35,8 @@ def normalise(
     """Factor W·factor as Qβ and advance the kernel to Q. W has len(factor) live columns. Collective; rank 0 decides.
 
     Returns β, without the directions whose singular value is below `least`, and the norm of those. A well-conditioned
-    W costs no further pass. Any other is rotated and scaled until it is well conditioned. Each such pass is backward
-    stable and gains up to eight digits, so small singular values are resolved though one Gram matrix cannot see them.
+    W costs no further pass. Any other goes through Gram-Schmidt until it is well conditioned. Each such pass is backward
+    stable and gains six digits or more, so small singular values are resolved though one Gram matrix cannot see them.
     Scaling up a short direction also scales up its error along Qᵢ, which is then taken out again.
     """
     dropped, purged = 0.0, first
@@ -58,18 +58,19 @@ def _plan(gram: np.ndarray, factor: np.ndarray, least: float, purged: bool) -> _
     gram = (gram[:live, :live] + gram[:live, :live].T) / 2
     lengths = np.sqrt(np.abs(np.diag(gram)))
     scaled = lengths[:, None] * factor
-    alive = np.flatnonzero(np.linalg.norm(scaled, axis=1) > 1e-3 * least)
+    weights = np.linalg.norm(scaled, axis=1)
+    alive = np.flatnonzero(weights > least / 4)
     if len(alive) < live:
         matrix[alive, np.arange(len(alive))] = 1 / lengths[alive]
         lost = float(np.linalg.norm(np.delete(scaled, alive, axis=0)))
         return _Pass("transform" if len(alive) else "advance", matrix, scaled[alive], lost)
 
     cosines = gram / np.outer(lengths, lengths)
-    values, vectors = np.linalg.eigh(cosines)
+    values = np.linalg.eigvalsh(cosines)
     if values[0] * WELL_CONDITIONED**2 < values[-1]:
-        # The next pass measures the new columns and scales them, which loses nothing.
-        matrix[:live, :live] = vectors / lengths[:, None]
-        return _Pass("transform", matrix, vectors.T @ scaled)
+        multipliers = _gram_schmidt(cosines * np.outer(weights, weights))
+        matrix[:live, :live] = (weights / lengths)[:, None] * np.linalg.inv(multipliers)
+        return _Pass("transform", matrix, multipliers @ (scaled / weights[:, None]))
 
     upper = np.linalg.cholesky(cosines).T
     inverse, beta = lapack.dtrtri(upper)[0] / lengths[:, None], upper @ scaled
@@ -82,3 +83,15 @@ def _plan(gram: np.ndarray, factor: np.ndarray, least: float, purged: bool) -> _
         return _Pass("purge", matrix, factor)
     matrix[:live, :live] = inverse
     return _Pass("advance", matrix, beta)
+
+
+def _gram_schmidt(gram: np.ndarray) -> np.ndarray:
+    """U such that W·U⁻¹ has orthogonal columns, as far as the Gram matrix can tell. Pivoting keeps |U| ≤ 1."""
+    multipliers, left, rest = np.eye(len(gram)), gram.copy(), list(range(len(gram)))
+    while rest:
+        pivot = rest.pop(int(left.diagonal()[rest].argmax()))
+        if left[pivot, pivot] <= 1e-12 * gram[pivot, pivot]:
+            break
+        multipliers[pivot, rest] = left[pivot, rest] / left[pivot, pivot]
+        left[np.ix_(rest, rest)] -= np.outer(multipliers[pivot, rest], left[pivot, rest])
+    return multipliers

@@ -67,10 +67,10 @@ def reduce(
     >>> print(model.resolvent([1]).value.round(6))
     [[[1.083333]]]
     """
-    options = {"shifts": shifts, "times": times, "frequencies": frequencies, "waveform": waveform}
-    limits = {"rtol": rtol, "atol": atol, "entry_rtol": entry_rtol, "steps": steps, "max_steps": max_steps}
-    method = {"pole": pole, "enrich": enrich, "seed": seed, "kernel": kernel}
-    with finished_run(A, B, mass=mass, receivers=receivers, comm=comm, **options, **limits, **method) as run:
+    options: dict[str, Any] = {"shifts": shifts, "times": times, "frequencies": frequencies, "waveform": waveform}
+    options |= {"rtol": rtol, "atol": atol, "entry_rtol": entry_rtol, "steps": steps, "max_steps": max_steps}
+    options |= {"pole": pole, "enrich": enrich, "seed": seed, "kernel": kernel}
+    with finished_run(A, B, mass=mass, receivers=receivers, comm=comm, **options) as run:
         return run.model()
 
 

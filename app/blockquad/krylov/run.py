@@ -15,7 +15,8 @@ import numpy as np
 from blockquad.collective import decided
 from blockquad.errors import InputError
 from blockquad.krylov import lanczos, pole
-from blockquad.krylov.factor import Factorisation, TooLarge
+from blockquad.krylov.cholesky import TooLarge
+from blockquad.krylov.factor import Factorisation
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.kernels.choice import NOT_BUILT, make_kernel
@@ -99,8 +100,8 @@ class Run:
         r0 = lanczos.begin(self.kernel, block, self.comm)
         factorisation = self._factorisation
         norm, at = (task.operator.norm() or 1e-100, None) if factorisation is None else (1.0, factorisation.pole)
-        norms = self._receivers.norms(factorisation)
-        self.tridiagonal = Tridiagonal(r0, task.ports.count, task.operator.size, norm, norms, at)
+        norms, noise = self._receivers.measure(factorisation)
+        self.tridiagonal = Tridiagonal(r0, task.ports.count, task.operator.size, norm, norms, at, [], noise)
         self.seconds["assemble"] += time.perf_counter() - began
 
     def restore(self, model: Model, read_block: Callable[[str, np.ndarray], np.ndarray]) -> None:

@@ -33,7 +33,8 @@ class Columns:
     @classmethod
     def of(cls, given: Any, operator: Operator, name: str) -> Columns:
         """Check what the user gave. Collective."""
-        comm, size, ports = operator.comm, operator.size, ()
+        comm, size = operator.comm, operator.size
+        ports: Sequence[Any] = ()
         spread = isinstance(given, PETSc.Mat | PETSc.Vec | SLEPc.BV)
         with together(comm):
             if isinstance(operator, GridOperator) and isinstance(given, list | tuple):
@@ -131,7 +132,7 @@ def _as_array(given: Any, name: str) -> np.ndarray | scipy.sparse.coo_matrix:
 
 def _check_finite(values: np.ndarray | scipy.sparse.coo_matrix, first_row: int, name: str) -> None:
     data = values if isinstance(values, np.ndarray) else values.data
-    if -1e100 < data.min(initial=0) and data.max(initial=0) < 1e100:
+    if data.min(initial=0) > -1e100 and data.max(initial=0) < 1e100:
         return
     entries = scipy.sparse.coo_matrix(values)
     at = np.flatnonzero(~(np.abs(entries.data) < 1e100))[0]

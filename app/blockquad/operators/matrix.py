@@ -29,7 +29,9 @@ class MatrixOperator(Operator):
     """
 
     def __init__(self, matrix: Any, *, mass: Any = None, comm: MPI.Comm) -> None:
-        self.comm, self._mass, self._diagonal = comm, None, None
+        self.comm = comm
+        self._mass: PETSc.Mat | None = None
+        self._diagonal: np.ndarray | None = None
         with ExitStack() as self._owned:
             self._matrix = self._adopt(matrix, "A")
             self.size = self._matrix.getSize()[0]

@@ -65,7 +65,9 @@ class Enclosure:
         entry_radius = total(sizes, self.entry_radius)
         radius = (sizes.max(axis=2) * self.radius.reshape(weights.shape[:2])).sum(axis=1)
         return Enclosure(
-            *(total(weights, rule) for rule in (self.centre, self.gauss, self.radau)),
+            total(weights, self.centre),
+            total(weights, self.gauss),
+            total(weights, self.radau),
             np.minimum(radius, spectral_norm(entry_radius)),
             entry_radius,
             total(sizes, self.entry_floor),
@@ -78,7 +80,9 @@ class Enclosure:
         sizes = np.abs(factors)
         entry_radius = sizes * self.entry_radius
         return Enclosure(
-            *(factors * rule for rule in (self.centre, self.gauss, self.radau)),
+            factors * self.centre,
+            factors * self.gauss,
+            factors * self.radau,
             np.minimum(sizes.max(axis=(1, 2)) * self.radius, spectral_norm(entry_radius)),
             entry_radius,
             sizes * self.entry_floor,

@@ -37,10 +37,10 @@ class Fraction:
         self._may_grow = np.iscomplexobj(shifts) and bool((shifts.real < 0).any())
 
     def advance(self, step: Step) -> None:
-        """Eliminate one block row. Doing so one scalar pivot at a time keeps it symmetric, and so as stable as Cholesky."""
+        """Eliminate one block row. One scalar pivot at a time keeps it symmetric, and so as stable as Cholesky."""
         (below, width), ports = step.beta.shape, self.ports
         panel = np.empty((len(self.shifts), width, width + below + self.residual.shape[2]), self.shifts.dtype)
-        np.subtract(self._shifted(step.alpha), self.schur, out=panel[:, :, :width])
+        panel[:, :, :width] = self.pivot(step)
         panel[:, :, width : width + below] = -step.beta.T if self.mirrored else step.beta.T
         panel[:, :, width + below :] = self.residual
         if self.residual.shape[2] > ports:
@@ -63,7 +63,7 @@ class Fraction:
         """The mean of F_m and of the Gauss rule with one more `step` and βₘ₊₁ multiplied by √2."""
         left = self.residual.copy()
         left[:, :, self.ports :] += step.taps.T / 2
-        pivot = self._shifted(step.alpha) - 2 * self.schur
+        pivot = self.pivot(step) - self.schur
         return self.gauss + left.swapaxes(1, 2) @ np.linalg.solve(pivot, self.residual[:, :, : self.ports])
 
     def keep(self, which: np.ndarray) -> None:
@@ -71,6 +71,9 @@ class Fraction:
         self.shifts, self.gauss, self.growth = self.shifts[which], self.gauss[which], self.growth[which]
         self.schur, self.residual = self.schur[which], self.residual[which]
 
-    def _shifted(self, alpha: np.ndarray) -> np.ndarray:
-        identity = np.eye(len(alpha))
-        return (identity - alpha if self.mirrored else alpha) + self.shifts[:, None, None] * identity
+    def pivot(self, step: Step) -> np.ndarray:
+        """The block pivot of the next floor."""
+        identity = np.eye(len(step.alpha))
+        pivot = (identity - step.alpha if self.mirrored else step.alpha) - self.schur
+        np.einsum("kjj->kj", pivot)[:] += self.shifts[:, None]
+        return pivot

@@ -102,7 +102,7 @@ class Model:
         return replace(self._response(enclosure, anti_gauss), reason=reason)
 
     def frequency_response(self, frequencies: ArrayLike) -> Estimate:
-        """F(2πif) at frequencies f in Hz; of a Maxwell problem, H in A/m and E in V/m per unit source, for exp(+iωt)."""
+        """F(2πif) at frequencies in Hz; of a Maxwell problem, H in A/m and E in V/m per unit source, for exp(+iωt)."""
         points = checked_points(frequencies, "frequencies", real=True)
         return self._estimate(self._answer(Frequencies(points, self._medium)))
 

@@ -17,8 +17,10 @@ INDEFINITE = 1e-8
 class Node:
     depth: float
     """−ν for the node ν, or inf if no node is safe."""
-    perturbation: float
-    """The norm of a change in the operator that accounts for deflation and for the measured noise."""
+    dropped: float
+    """The norm of a change in the operator that accounts for deflation."""
+    noise: float
+    """The largest of any step."""
     negative_eigenvalue: float
     """A number below zero that T's least eigenvalue is known to be under, or 0 if T may be semidefinite."""
 
@@ -50,6 +52,6 @@ class Ladder:
         perturbation = 2 * self._dropped + self._noise
         failed = float(self._depths[~self._positive].max(initial=0))
         if failed > max(INDEFINITE * self._tridiagonal.norm / 8, 10 * perturbation):
-            return Node(np.inf, perturbation, -failed)
+            return Node(np.inf, 2 * self._dropped, self._noise, -failed)
         safe = self._depths[(self._depths >= perturbation) & (self._depths > 9 * failed)]
-        return Node(float(safe.min(initial=np.inf)), perturbation, 0.0)
+        return Node(float(safe.min(initial=np.inf)), 2 * self._dropped, self._noise, 0.0)

@@ -149,7 +149,7 @@ class Times(Query):
 
 
 def _best(trials: list[Enclosure]) -> Enclosure:
-    """At each point the trial with the least error.
+    """At each point the trial with the least error, with the Gauss and Radau rules of the finest.
 
     Only the lowest of their floors is here to stay. The rest of the winner's counts as radius: more steps remove it.
     """
@@ -160,5 +160,6 @@ def _best(trials: list[Enclosure]) -> Enclosure:
     floor = np.minimum(best.entry_floor, lowest.entry_floor)
     with np.errstate(invalid="ignore"):
         rest = np.nan_to_num(best.entry_floor - floor, nan=0.0)
-        result = replace(best, entry_radius=best.entry_radius + rest, entry_floor=floor)
+        rules = {"gauss": trials[-1].gauss, "radau": trials[-1].radau}
+        result = replace(best, **rules, entry_radius=best.entry_radius + rest, entry_floor=floor)
         return replace(result, radius=np.where(np.isfinite(best.error), best.error - result.floor, np.inf))

@@ -9,6 +9,7 @@ import numpy as np
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
 from blockquad.quadrature.fraction import Fraction
 from blockquad.quadrature.node import Node
+from blockquad.quadrature.noise import WeightedNoise
 from blockquad.quadrature.tridiagonal import EPS, Tridiagonal
 
 COMPLEX_STEP = 1e-30
@@ -19,7 +20,7 @@ class Chart:
     """The shifts s at which F(s) = factor · R₀ᵀ(H + zI)⁻¹R₀ for one semidefinite H, which is T or I − T."""
 
     def __init__(self, tridiagonal: Tridiagonal, shifts: np.ndarray, depth: float, *, mirrored: bool) -> None:
-        self.tridiagonal, self.depth = tridiagonal, depth
+        self.tridiagonal = tridiagonal
         pole = tridiagonal.pole
         if pole is None:
             z, self.factor = shifts, np.ones(len(shifts))
@@ -34,26 +35,28 @@ class Chart:
             receivers=len(tridiagonal.receiver_norms),
             mirrored=mirrored,
         )
+        self._noise = None if pole is None else WeightedNoise(self.fraction)
 
     def advance_to(self, steps: int) -> None:
         with np.errstate(all="ignore"):
             for step in self.tridiagonal.steps[self.fraction.floors : steps]:
+                if self._noise is not None:
+                    self._noise.advance(step)
                 self.fraction.advance(step)
 
     def keep(self, which: np.ndarray) -> None:
-        self.fraction.keep(np.append(True, which))
         self.factor = self.factor[which]
+        for part in filter(None, (self.fraction, self._noise)):
+            part.keep(np.append(True, which))
 
-    def enclosure(self, perturbation: float) -> Enclosure:
-        with np.errstate(all="ignore"):
-            return self._enclosure(perturbation)
-
-    def _enclosure(self, perturbation: float) -> Enclosure:
-        tridiagonal, fraction, ports = self.tridiagonal, self.fraction, self.tridiagonal.ports
-        z, gauss, factor = fraction.shifts[1:], fraction.gauss[1:], self.factor[:, None, None]
-        distance = np.where(z.real > 0, np.abs(z), np.abs(z.imag)) - max(self.depth, perturbation)
-        bounded = (distance > self.depth) & np.isfinite(fraction.schur[1:]).all(axis=(1, 2))
-        moved = np.where(bounded, z - self.depth, 1)
+    @np.errstate(all="ignore")
+    def enclosure(self, node: Node) -> Enclosure:
+        """For a node of the depth that the chart was made with."""
+        fraction, ports = self.fraction, self.tridiagonal.ports
+        z, gauss = fraction.shifts[1:], fraction.gauss[1:].copy()
+        distance = np.where(z.real > 0, np.abs(z), np.abs(z.imag)) - node.depth
+        bounded = (distance > node.depth) & np.isfinite(fraction.schur[1:]).all(axis=(1, 2))
+        moved = np.where(bounded, z - node.depth, 1)
         turn = np.sqrt(moved / np.abs(moved)).conj()[:, None, None]  # e^(−iθ) for θ = arg(z + ν)/2
 
         # F − F_m = Yᵀ(Δ + Γ)⁻¹Y. The Radau rule drops the unseen tail Γ; the bound uses only Re(e^(−iθ)Γ) ⪰ 0.
@@ -69,28 +72,18 @@ class Chart:
         centre[bounded, :ports] += (turn / 2 * whitened.swapaxes(1, 2) @ whitened)[bounded]
         radau[bounded, :ports] += y[bounded].swapaxes(1, 2) @ np.linalg.solve(delta[bounded], y[bounded])
         radau[~bounded] = np.nan
+        for rule in (centre, gauss, radau):
+            rule[:, :ports] = (rule[:, :ports] + rule[:, :ports].swapaxes(1, 2)) / 2
 
-        lengths = np.linalg.norm(whitened, axis=1)
-        reach = tridiagonal.receiver_norms / np.sqrt(least)[:, None]
-        entry_radius = np.hstack([lengths / 2, reach])[:, :, None] * lengths[:, None, :]
-        length = spectral_norm(whitened)
+        lengths, length = np.linalg.norm(whitened, axis=1), spectral_norm(whitened)
+        reach = self.tridiagonal.receiver_norms / np.sqrt(least)[:, None]
         radius = np.hypot(length / 2, np.linalg.norm(reach, axis=1)) * length
-
-        # A change E in the operator moves entry jk by xⱼᵀExₖ, where x = (H + zI)⁻¹b and ‖x‖² = −Im F/Im z.
-        slopes = [np.abs(np.einsum("kjj->kj", rule[:, :ports]).imag / z.imag[:, None]) for rule in (gauss, radau)]
-        solutions = np.sqrt(np.maximum(*slopes))
-        change = tridiagonal.rounding * (np.maximum(tridiagonal.norm, fraction.growth[1:]) + np.abs(z))
-        change += perturbation * np.maximum(1, np.abs(self.factor))
-        left = np.hstack([solutions, tridiagonal.receiver_norms / distance[:, None]])
-        entry_floor = change[:, None, None] * left[:, :, None] * solutions[:, None, :]
-
-        own = np.einsum("kjj->kj", (np.abs(centre) + entry_radius + entry_floor)[:, :ports])
-        ceiling = np.hstack([own, reach**2])
+        entry_radius = _outer(np.hstack([lengths / 2, reach]), lengths)
+        entry_floor = self._floor(node, gauss, radau, distance)
+        ceiling = np.hstack([_diagonal(np.abs(centre) + entry_radius + entry_floor), reach**2])
         for bound in (radius, entry_radius, entry_floor, ceiling):
             bound[~bounded] = np.inf
-        for rule in (centre, gauss := gauss.copy(), radau):
-            rule[:, :ports] = (rule[:, :ports] + rule[:, :ports].swapaxes(1, 2)) / 2
-        size = np.abs(factor)
+        factor, size = self.factor[:, None, None], np.abs(self.factor)[:, None, None]
         return Enclosure(
             factor * centre,
             factor * gauss,
@@ -100,6 +93,29 @@ class Chart:
             size * entry_floor,
             size[:, 0] * ceiling,
         )
+
+    def _floor(self, node: Node, gauss: np.ndarray, radau: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """A change E in the operator moves entry jk by xⱼᵀExₖ, where x = (H + zI)⁻¹b and ‖x‖² = −Im F/Im z."""
+        tridiagonal, z = self.tridiagonal, self.fraction.shifts[1:]
+        slopes = np.maximum(np.abs(_diagonal(gauss).imag), np.abs(_diagonal(radau).imag)) / np.abs(z.imag)[:, None]
+        sources, receivers = np.sqrt(slopes), tridiagonal.receiver_norms / distance[:, None]
+        change = tridiagonal.rounding * (np.maximum(tridiagonal.norm, self.fraction.growth[1:]) + np.abs(z))
+        change += node.dropped + (node.noise if self._noise is None else 0)
+        floor = change[:, None, None] * _outer(np.hstack([sources, receivers]), sources)
+        if self._noise is None:
+            return floor
+        once, twice = np.sqrt(np.abs(self._noise.sums[:, 1:]))
+        solves = _outer(np.hstack([once, np.sqrt(tridiagonal.receiver_noise) * receivers]), once)
+        solves[:, tridiagonal.ports :] += _outer(receivers, twice)
+        return floor + np.maximum(1, np.abs(self.factor))[:, None, None] * solves
+
+
+def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return left[:, :, None] * right[:, None, :]
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    return np.diagonal(matrices, axis1=1, axis2=2)
 
 
 class Sweep:
@@ -116,7 +132,7 @@ class Sweep:
         """The enclosure after this many steps, which must not be fewer than at the last call."""
         for chart in self.charts:
             chart.advance_to(steps)
-        return Enclosure.joined([chart.enclosure(self.node.perturbation) for chart in self.charts], self.places)
+        return Enclosure.joined([chart.enclosure(self.node) for chart in self.charts], self.places)
 
     def anti_gauss(self, steps: int) -> np.ndarray:
         """The averaged anti-Gauss rule that this many steps give. Call it before `after` for the same count."""
@@ -149,7 +165,7 @@ def enclose(
         look = 16 if len(active) > 8 else steps
         while True:
             chart.advance_to(look)
-            enclosure = chart.enclosure(node.perturbation)
+            enclosure = chart.enclosure(node)
             done = _at_floor(enclosure) | (look >= steps)
             if enough is not None and not done.all():
                 done |= enough(enclosure, active)

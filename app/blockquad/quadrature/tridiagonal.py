@@ -44,6 +44,8 @@ class Tridiagonal:
     """The length of each passive receiver, in the inner product of the run."""
     pole: float | None = None
     steps: list[Step] = field(default_factory=list)
+    receiver_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """The relative error of a solve for each passive receiver. Zero without a pole."""
 
     @property
     def exact(self) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 
 from blockquad.krylov.factor import Factorisation
 from blockquad.krylov.kernels.base import Kernel
-from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI
 
 
@@ -40,9 +39,8 @@ class PoleKernel(Kernel):
 
     def advance(self, scale: np.ndarray) -> None:
         self._previous, self._current, self._vectors = self._current, self._work @ scale, self._solved @ scale
-        # η = eps·‖|V|ᵀ|G||V|‖, with |G| replaced by a diagonal matrix that dominates it.
-        sizes = np.abs(self._vectors) * self._factorisation.root_weights[:, None]
-        self.solve_error = EPS * float(np.linalg.norm(self._inner(sizes, sizes), 2))
+        sizes = np.abs(self._vectors) * np.sqrt(self._factorisation.error_weights)[:, None]
+        self.solve_error = float(np.linalg.norm(self._inner(sizes, sizes), 2))
 
     def block(self, *, previous: bool = False) -> np.ndarray:
         return (self._previous if previous else self._current).copy()

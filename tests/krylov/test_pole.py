@@ -1,0 +1,137 @@
+import logging
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import blockquad as bq
+from blockquad.formats.matrices import read_matrix
+from blockquad.krylov import cholesky, factor
+from blockquad.quadrature.queries import Times
+from launch import DATA, needs_data, on_ranks
+from references import (
+    as_matrices,
+    assert_bounded,
+    awkward,
+    decays,
+    laplacian_2d,
+    spectral,
+    transfer,
+    units,
+    worst_at_any_step,
+)
+
+
+def rod(size):
+    """Linear finite elements on a strongly graded mesh: stiffness and consistent mass."""
+    lengths = np.geomspace(1e-5, 1e-1, size + 1)
+
+    def assembled(weights, coupling):
+        bands = [coupling * weights[1:-1], weights[:-1] + weights[1:], coupling * weights[1:-1]]
+        return scipy.sparse.diags(bands, [-1, 0, 1], format="csr")
+
+    return assembled(1 / lengths, -1), assembled(lengths / 3, 0.5)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32), st.floats(-5, 0), st.booleans())
+def test_bounds_hold_at_every_step_with_any_pole(seed, log_pole, with_mass):
+    matrix, ports = awkward(seed)
+    basis = np.linalg.qr(np.random.default_rng(seed).standard_normal(matrix.shape))[0]
+    mass = (basis * np.geomspace(1e-3, 1, len(basis))) @ basis.T if with_mass else np.eye(len(basis))
+    mass, pole = (mass + mass.T) / 2, 10**log_pole
+    shifts = [1e-5, pole, pole * (1 + 1e-12), 1, 1e-4j, pole * 1j, 0.1j, -0.3 + 1e-2j]
+    model = bq.reduce(matrix, ports, mass=mass, pole=pole, steps=20)
+    assert worst_at_any_step(model, shifts, transfer(matrix, ports, shifts, mass=mass)) <= 1
+    assert np.isfinite(model.resolvent(shifts).error).all()
+
+
+def test_exp_with_a_mass():
+    matrix, ports, times = laplacian_2d(12), units(144, [5, 70]), np.array([0.1, 1, 10])
+    mass = (abs(matrix) + scipy.sparse.identity(144)) / 6
+    model = bq.reduce(matrix, ports, mass=mass, times=times, rtol=1e-8)
+    assert model.converged
+    assert worst_at_any_step(model, Times(times), spectral(matrix, ports, decays(times), mass=mass)) <= 1
+
+
+def public_pair(name):
+    def read(file):
+        return read_matrix(f"{DATA}/matrices/{file}").matrix
+
+    if name == "rail":
+        return -read("rail_1357.mat:A"), read("rail_1357.mat:E"), read("rail_1357.mat:B")
+    return read("bcsstk26.mtx.gz"), read("bcsstm26.mtx.gz"), units(1922, [0, 1])
+
+
+def reduce_pair(name, shifts):
+    matrix, mass, ports = public_pair(name)
+    return bq.reduce(matrix, ports, mass=mass, shifts=shifts, pole="auto", rtol=1e-8)
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "lowest", "ranks"), [("bcsstk26", 1e1, 1), ("bcsstk26", 1e3, 2), ("rail", 1e-4, 3), ("rail", 1e-2, 1)]
+)
+def test_stiff_pairs_converge_over_four_decades(name, lowest, ranks):
+    shifts = np.outer([1, 1j], lowest * np.logspace(0, 4, 5)).ravel()
+    model = on_ranks(ranks, reduce_pair, name, shifts)[0]
+    matrix, mass, ports = public_pair(name)
+    assert model.converged and model.steps <= 150
+    assert worst_at_any_step(model, shifts, transfer(matrix, ports, shifts, mass=mass)) <= 1
+
+
+@pytest.mark.parametrize("height", [-30, 30])
+def test_air_gets_a_pole_and_bounds_that_hold(height):
+    grid, medium = bq.Grid.padded([10, 10, 10], 40.0, 3), bq.Medium(1e-2, [bq.Layer(1e-8, bottom=0)])
+    operator = bq.Maxwell3D(grid, medium)
+    ports = [
+        bq.ElectricDipole([10, 5, height], [20, 40]),
+        bq.MagneticDipole([-50, 0, 20], "z"),
+        bq.ElectricDipole([45, 30, -35], "y"),
+    ]
+    model = bq.reduce(operator, ports, frequencies=[10, 1000], rtol=1e-4)
+    assert model.converged and "contrast" in model.info["notes"][0]
+    shifts = np.append(2j * np.pi * np.array([1, 10, 100, 1000]), [60, 6000])
+    assert worst_at_any_step(model, shifts, transfer(*as_matrices(operator, ports), shifts)) <= 1
+
+
+def test_a_hopeless_run_switches_early_and_says_so(caplog):
+    (matrix, mass), ports = rod(3000), units(3000, [1500, 2900])
+    lumped = scipy.sparse.diags(mass.diagonal())
+    with caplog.at_level(logging.WARNING, "blockquad"):
+        model = bq.reduce(matrix, ports, mass=lumped, shifts=[1, 10j])
+    assert model.converged and model.info["pole"] == pytest.approx(np.sqrt(10))
+    assert "heading past max_steps" in caplog.text
+    assert_bounded(model.resolvent([1, 10j]), transfer(matrix, ports, [1, 10j], mass=lumped))
+    with pytest.warns(bq.AccuracyWarning, match="max_steps"):
+        assert bq.reduce(matrix, ports, mass=lumped, shifts=[1], pole="none", max_steps=150).info["pole"] is None
+
+
+def test_a_factorisation_that_cannot_fit_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr(factor, "available_bytes", lambda comm: 1e6)
+    matrix, ports = laplacian_2d(150), units(22_500, [11_000])
+    with pytest.raises(bq.InputError, match=r"needs (about|up to) 0\.0[1-9] GB"):
+        bq.reduce(matrix, ports, shifts=[1], pole="auto")
+    with pytest.warns(bq.AccuracyWarning):
+        model = bq.reduce(matrix, ports, shifts=[1e-7], max_steps=120)
+    assert model.steps == 120 and "must go on without a pole" in model.info["notes"][0]
+    huge = bq.Maxwell3D(bq.Grid.padded([300, 300, 300], 1.0, 0), 1.0)
+    with pytest.raises(bq.InputError, match="needs at least [0-9,]+ GB"):
+        bq.reduce(huge, [bq.MagneticDipole([0, 0, 0], "z")], shifts=[1], pole=1.0)
+
+
+def without_mumps():
+    cholesky.has_mumps = lambda: False
+    matrix, mass = rod(200)
+    with pytest.raises(bq.InputError, match="semidefinite"):
+        bq.reduce(laplacian_2d(9) - scipy.sparse.identity(81), np.ones(81), shifts=[0.1], pole="auto")
+    return bq.reduce(matrix, units(200, [20, 150]), mass=mass, shifts=[1, 100j])
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_petscs_own_cholesky_stands_in_for_mumps(ranks):
+    model, (matrix, mass) = on_ranks(ranks, without_mumps)[0], rod(200)
+    assert model.converged
+    assert_bounded(model.resolvent([1, 100j]), transfer(matrix, units(200, [20, 150]), [1, 100j], mass=mass))

@@ -1,0 +1,136 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+import blockquad as bq
+from blockquad.quadrature.queries import Shifts
+from references import CASES, as_matrices, assert_bounded, awkward, laplacian_2d, transfer, units, worst_at_any_step
+
+SHIFTS = [1e-5, 1e-2, 1, 1e3, 1e-3j, 0.1j, 0.2 - 0.1j, -0.3 + 1e-3j, -1e-3 - 1e-5j]
+
+
+def assert_ordered(model, shifts, truth):
+    """F_(m−1) ⪯ F_m ⪯ F ⪯ F̃_(m+1) ⪯ F̃_m, up to the rounding floor."""
+    before = None
+    for now in model._history(Shifts(np.array(shifts))):
+        chain = [now.gauss, truth.real, now.radau]
+        chain = chain if before is None else [before.gauss, *chain, before.radau]
+        slack = now.floor + (0 if before is None else before.floor)
+        for lower, upper in zip(chain, chain[1:], strict=False):
+            assert (np.linalg.eigvalsh(upper - lower)[:, 0] >= -slack).all()
+        before = now
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_bounds_and_ordering_hold_at_every_step(case):
+    operator, ports = CASES[case]()
+    model = bq.reduce(operator, ports, steps=250)
+    truth = transfer(*as_matrices(operator, ports), SHIFTS)
+    assert worst_at_any_step(model, SHIFTS, truth) <= 1
+    assert_ordered(model, SHIFTS[:4], truth[:4])
+    response = model.resolvent(SHIFTS)
+    assert_bounded(response, truth)
+    assert (response.error[[2, 3, 5, 6]] < 1e-9 * np.abs(truth).max(axis=(1, 2))[[2, 3, 5, 6]]).all()
+
+
+@given(st.integers(0, 2**32), st.sampled_from(["csr", "petsc"]))
+def test_bounds_hold_when_the_block_nearly_loses_rank(seed, kernel):
+    matrix, ports = awkward(seed)
+    model = bq.reduce(matrix, ports, steps=30, kernel=kernel)
+    truth = transfer(matrix, ports, SHIFTS)
+    assert worst_at_any_step(model, SHIFTS, truth) <= 1
+    assert_ordered(model, SHIFTS[:4], truth[:4])
+    assert np.isfinite(model.resolvent(SHIFTS).error).all()
+
+
+def test_the_bound_is_sharp():
+    matrix, ports = laplacian_2d(30), units(900, [0, 444])
+    model = bq.reduce(matrix, ports, steps=40)
+    assert 0.9 < worst_at_any_step(model, SHIFTS, transfer(matrix, ports, SHIFTS)) <= 1
+
+
+def projection(matrix, ports, steps):
+    """T and E₁R₀ from an orthonormal Krylov basis."""
+    width, basis = ports.shape[1], np.linalg.qr(ports)[0]
+    for _ in range(steps - 1):
+        basis = np.linalg.qr(np.hstack([basis, matrix @ basis[:, -width:]]))[0]
+    return basis.T @ matrix @ basis, basis.T @ ports
+
+
+@pytest.mark.parametrize("shift", [0.05, 0.02 + 0.3j])
+def test_each_rule_is_the_papers(shift):
+    matrix, ports, steps = laplacian_2d(12).toarray(), np.random.default_rng(0).standard_normal((144, 3)), 5
+    longer, inputs = projection(matrix, ports, steps + 1)
+    short = longer[:-3, :-3]
+
+    def rule(tridiagonal):
+        start = inputs[: len(tridiagonal)]
+        return start.T @ np.linalg.solve(tridiagonal + shift * np.eye(len(tridiagonal)), start)
+
+    singular, doubled = longer.copy(), short.copy()
+    singular[-3:, -3:] = longer[-3:, :-3] @ np.linalg.solve(short, longer[:-3, -3:])
+    doubled[-3:, :-3] *= np.sqrt(2)
+    doubled[:-3, -3:] *= np.sqrt(2)
+    gauss, radau = rule(short), rule(singular)
+    harmonic = 2 * np.linalg.inv(np.linalg.inv(gauss) + np.linalg.inv(radau))
+    expected = {
+        "gauss": gauss,
+        "radau": radau,
+        "averaging1": (gauss + radau) / 2,
+        "averaging2": scipy.linalg.expm((scipy.linalg.logm(harmonic) + scipy.linalg.logm((gauss + radau) / 2)) / 2),
+        "anti_gauss": (rule(short[:-3, :-3]) + rule(doubled)) / 2,
+    }
+    model = bq.reduce(matrix, ports, steps=steps)
+    for response in (model.resolvent([shift]), pickle.loads(pickle.dumps(model.resolvent(shift)))):
+        for name, value in expected.items():
+            np.testing.assert_allclose(getattr(response, name)[0], value, atol=1e-9 * np.abs(value).max(), err_msg=name)
+    by_eigenvalues = model.function(lambda values: 1 / (values + shift))
+    for name in ("gauss", "radau", "anti_gauss"):
+        np.testing.assert_allclose(getattr(by_eigenvalues, name)[0], expected[name], atol=1e-9 * np.abs(gauss).max())
+    assert np.iscomplexobj(response.value) == isinstance(shift, complex)
+
+
+def test_value_is_closer_than_gauss_once_convergence_is_linear():
+    operator, ports = bq.Diffusion2D(bq.Grid.padded([120, 120], 1.0, 10), 1.0), [bq.Point([0, 0]), bq.Point([15, 0])]
+    shifts = np.array([4e-3, 4e-3j])
+    model = bq.reduce(operator, ports, shifts=shifts)
+    truth = transfer(*as_matrices(operator, ports), shifts)
+    gains = [
+        np.linalg.norm(at.gauss - truth, 2, axis=(1, 2)) / np.linalg.norm(at.centre - truth, 2, axis=(1, 2))
+        for at in model._history(Shifts(shifts))
+    ]
+    assert (np.median(gains[len(gains) // 3 :], axis=0) > 5).all()
+
+
+def test_many_shifts_at_once_equal_each_alone():
+    matrix, ports = laplacian_2d(20), units(400, [3, 210])
+    model, shifts = (
+        bq.reduce(matrix, ports, steps=120),
+        np.geomspace(1e-4, 1e4, 30) * np.exp(1j * np.linspace(0, 2, 30)),
+    )
+    together = model.resolvent(shifts)
+    assert_bounded(together, transfer(matrix, ports, shifts))
+    for index in range(0, 30, 4):
+        alone = model.resolvent(shifts[index])
+        assert together.error[index] == pytest.approx(alone.error[0], rel=0.01)
+
+
+def test_truncated_is_the_shorter_run():
+    matrix, ports = laplacian_2d(20), units(400, [3, 210])
+    short, cut = bq.reduce(matrix, ports, steps=7), bq.reduce(matrix, ports, shifts=[0.1]).truncated(7)
+    assert cut.steps == 7 and not cut.converged
+    np.testing.assert_array_equal(cut.resolvent([0.1]).value, short.resolvent([0.1]).value)
+    with pytest.raises(ValueError, match="7 steps"):
+        short.truncated(8)
+
+
+def test_no_bound_is_given_where_rounding_hides_the_shift():
+    model = bq.reduce(*CASES["graph"](), steps=30)
+    response = model.resolvent([1e-17, -0.5 + 1e-17j, 1])
+    assert np.isinf(response.error[:2]).all() and np.isinf(response.entry_error[:2]).all()
+    assert np.isfinite(response.error[2]) and np.isfinite(response.value).all()
+    assert "too near the spectrum" in response.reason

@@ -59,6 +59,10 @@ def worst_difference(kernel, A, p, comm, *, zero_columns=0):
             turn = matrix()
             W = W @ turn
             compare_gram(kernel.transform(turn), W, W)
+        if step < 2:
+            # Q is far from orthonormal here, so this is a large change.
+            W = W - Q @ (Q.T @ W)
+            compare_gram(kernel.purge(), W, W)
         Q, before = advance(W, Q, triangle(W))
     kernel.close()
     return float(np.max(differences))

@@ -45,7 +45,7 @@ class Decomposition:
 
 
 def peel(box: Rectangle, directions: set[tuple[int, int]]) -> tuple[Rectangle, list[Rectangle]]:
-    """The lines of a box that touch no neighbour in these directions, and the rest as rectangles, none of them empty."""
+    """The lines of a box that touch no neighbour in these directions, and the rest as nonempty rectangles."""
     i, j = box
     i0 = min(i.start + ((-1, 0) in directions), i.stop)
     j0 = min(j.start + ((0, -1) in directions), j.stop)

@@ -16,12 +16,27 @@ from blockquad.runtime import MPI
 PROGRESS_CALLS = 4
 """How often the inner rows pause to let MPI move the halo."""
 
+CACHED_BYTES = 1 << 19
+"""A block this small stays close to the core, however it is read."""
+
+
+def is_scattered(matrix: aij.Compressed, width: int) -> bool:
+    """Whether the rows of a block that the matrix reads need prefetching, as for a graph but not for a mesh.
+
+    On a mesh, most nonzeros of a few successive rows lie beside one another. This looks at a sample of such stretches.
+    """
+    if 8 * width * (len(matrix.starts) - 1) <= CACHED_BYTES or len(matrix.columns) < 4096:
+        return False
+    firsts = np.linspace(0, len(matrix.columns) - 512, 64, dtype=np.int64)
+    stretches = np.sort(matrix.columns[firsts[:, None] + np.arange(512)], axis=1)
+    return bool(np.mean(np.diff(stretches, axis=1) > 2) > 0.2)
+
 
 class CsrKernel(FusedKernel):
     """Row-major blocks. `lanes`, the doubles in a vector, defaults to the most that all ranks can run. Collective."""
 
     name = "csr"
-    _mix_name = "csr_mix"
+    _dense_passes = ("csr_mix", "csr_inner")
 
     @staticmethod
     def applies(operator: Operator) -> bool:
@@ -43,7 +58,8 @@ class CsrKernel(FusedKernel):
             for part in (local.own, local.halo)
         )
         halo.block = self._incoming.ctypes.data
-        self._sparse = native.Sparse(len(self.rows), local.own.columns.itemsize == 8, 0, own, halo)
+        wide, scattered = local.own.columns.itemsize == 8, is_scattered(local.own, width)
+        self._sparse = native.Sparse(len(self.rows), wide, scattered, own, halo)
         self._inner, self._outer = self._schedule(local.halo.starts, tiles)
 
     def close(self) -> None:

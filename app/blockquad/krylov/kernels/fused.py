@@ -11,8 +11,6 @@ from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.runtime import MPI
 
-PANEL_BYTES = 6000
-"""Of one block. A few such panels stay in the first-level cache."""
 RUN_BYTES = 1 << 20
 ROWS_AT_A_TIME = 4096
 
@@ -23,7 +21,8 @@ class FusedKernel(Kernel):
     A step is two passes. Each reads both blocks, writes one and sums a Gram matrix.
     """
 
-    _mix_name: str
+    _dense_passes: tuple[str, str]
+    """The names in C of the pass that updates W and of the one that only sums VᵀW."""
     _blocks: list[np.ndarray]
     _runs: np.ndarray
     """The (first, end) tiles that hold this rank's rows, in the order in which to update them."""
@@ -33,15 +32,16 @@ class FusedKernel(Kernel):
         self._width = width
         # The layout of a halo depends on the vectors, so all ranks use those of the oldest processor.
         self._lanes = lanes or self._comm.allreduce(max(native.lane_counts(), default=2), op=MPI.MIN)
-        self._mix_pass = native.function(self._mix_name, self._lanes)
+        self._mix_pass, self._inner_pass = (native.function(name, self._lanes) for name in self._dense_passes)
         self._tile_bytes = 8 * width * self._lanes
-        panel = 6 * max(2, min(16, PANEL_BYTES // (6 * self._tile_bytes)))
+        # Small blocks are bound by memory, which short panels keep busy, and large ones by arithmetic.
+        panel = 12 if width <= 2 else 6 if width <= 6 else 24
         self._current = 0
+        self._ones, self._lower = np.ones(self._lanes), np.tri(width, dtype=bool)
         self._scale, self._mix, self._previous_scale = np.zeros((3, width, width))
-        self._sums = np.zeros((2, width, width))
-        self._partial = native.zeros(width, width, self._lanes)
+        self._sums = native.zeros(3, width, width, self._lanes)
         self._buffers = native.zeros(3, panel * width + 1, self._lanes)
-        arrays = (self._scale, self._mix, *self._sums, self._partial, self._buffers)
+        arrays = (self._scale, self._mix, *self._sums, self._buffers)
         self._pass = native.Pass(width, panel, None, None, *(array.ctypes.data for array in arrays))
 
     def _allocate(self, *shape: int) -> None:
@@ -75,6 +75,11 @@ class FusedKernel(Kernel):
 
     def transform(self, matrix: np.ndarray) -> np.ndarray:
         return self._mixed(1 - self._current, matrix)
+
+    def purge(self) -> np.ndarray:
+        self._prepare(self._current, self._mix)
+        self._inner_pass(self._pass, self._runs.ctypes.data, len(self._runs))
+        return self.update(self._scale.T @ self._summed())
 
     def advance(self, scale: np.ndarray) -> None:
         self._previous_scale[:] = self._scale
@@ -114,7 +119,7 @@ class FusedKernel(Kernel):
         self._sums.fill(0)
 
     def _summed(self) -> np.ndarray:
-        total = self._sums[0] + self._sums[1]
+        total = (self._sums[0] + self._sums[1]) @ self._ones
         self._comm.Allreduce(MPI.IN_PLACE, total)
         return total
 
@@ -122,7 +127,7 @@ class FusedKernel(Kernel):
         self._prepare(read, mix)
         self._mix_pass(self._pass, self._runs.ctypes.data, len(self._runs))
         upper = self._summed()
-        return np.where(np.tri(self._width, dtype=bool), upper.T, upper)
+        return np.where(self._lower, upper.T, upper)
 
 
 class Halo:

@@ -23,7 +23,7 @@ class Pass(ctypes.Structure):
     _fields_ = [
         *[(name, COUNT) for name in ("p", "panel")],
         *[(name, POINTER) for name in ("w", "v", "scale", "mix", "total", "carry", "partial", "buffers")],
-        ("pending", COUNT),
+        *[(name, COUNT) for name in ("pending", "tiled")],
     ]
 
 
@@ -36,7 +36,7 @@ class Rows(ctypes.Structure):
 class Sparse(ctypes.Structure):
     """`sparse` in c/csr.h."""
 
-    _fields_ = [("rows", COUNT), ("wide", COUNT), ("lookahead", COUNT), ("own", Rows), ("halo", Rows)]
+    _fields_ = [("rows", COUNT), ("wide", COUNT), ("scattered", COUNT), ("own", Rows), ("halo", Rows)]
 
 
 class Box(ctypes.Structure):
@@ -50,8 +50,7 @@ class Box(ctypes.Structure):
 
 
 _ARGUMENTS = {
-    "mix": [ctypes.POINTER(Pass), POINTER, COUNT],
-    "csr_mix": [ctypes.POINTER(Pass), POINTER, COUNT],
+    **{name: [ctypes.POINTER(Pass), POINTER, COUNT] for name in ("mix", "inner", "csr_mix", "csr_inner")},
     "csr_product": [ctypes.POINTER(Pass), ctypes.POINTER(Sparse), POINTER, COUNT, COUNT],
     "maxwell_product": [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4],
     "diffusion_product": [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4],

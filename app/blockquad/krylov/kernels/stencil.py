@@ -17,7 +17,7 @@ from blockquad.operators.diffusion import Diffusion2D
 from blockquad.operators.maxwell import Maxwell3D
 from blockquad.runtime import MPI
 
-STRIP_BYTES = 400_000
+STRIP_BYTES = 600_000
 """Of one plane of a block. The product keeps about four such strips in cache."""
 SITES_AT_A_TIME = 50_000
 PROGRESS_CALLS = 4
@@ -31,7 +31,7 @@ class StencilKernel(FusedKernel):
     """
 
     name = "stencil"
-    _mix_name = "mix"
+    _dense_passes = ("mix", "inner")
 
     @staticmethod
     def applies(operator: Operator) -> bool:
@@ -145,7 +145,7 @@ class StencilKernel(FusedKernel):
             counts = [1 if step else len(own) for own, step in sides]
             edge = [own[-1] if step > 0 else own[0] for own, step in sides]
             line = MPI.DOUBLE.Create_contiguous(block[0, 0].size)
-            lines = line.Create_vector(*counts, block.shape[1]).Commit()
+            lines = line.Create_vector(counts[0], counts[1], block.shape[1]).Commit()
             line.Free()
             self._cleanup.callback(lines.Free)
             flat = block.reshape(-1, block[0, 0].size)

@@ -48,10 +48,11 @@ INLINE void curl_sites(count p, const box *b, const vec *block, count i, count j
         }
         const vec fx = dx * b->inverse_z[t], fy = dy * b->inverse_z[t], fz = dz * b->dual_z[t];
         const vec gx = g[0], gy = g[1], gz = g[2], giy = gi[1], giz = gi[2], gjx = gj[0], gjz = gj[2];
-        prefetch(beyond(gi, m * 3 * sizeof(vec)), 3 * sizeof(vec));
+        prefetch(beyond(gi, AHEAD), 3 * sizeof(vec));
         for (count c = 0; c < p; c++) {
             const count X = c, Y = p + c, Z = 2 * p + c;
-            prefetch(beyond(vi, (m * site + 3 * c) * sizeof(vec)), 3 * sizeof(vec));
+            if (!emit)
+                prefetch(beyond(vi, 3 * c * sizeof(vec) + AHEAD), 3 * sizeof(vec));
             const vec ex = gx * v[X], ey = gy * v[Y], ez = gz * v[Z];
             const vec hx = fx * ((gjz * vj[Z] - ez) - (gky * vk[Y] - ey));
             const vec hy = fy * ((gkx * vk[X] - ex) - (giz * vi[Z] - ez));
@@ -74,25 +75,43 @@ STAGE void fluxes(const pass *s, const box *b, count i, count j, count first, co
     SPECIALISE(s->p, curl_sites(P, b, s->v, i, j, first, end, h, 0, 0, 0))
 }
 
-STAGE void curl_curl(const pass *s, const box *b, count i, count j, count first, count end, vec *h,
-                     const loose_vec *below, vec *y)
+/* The recurrence and the Gram matrix for the tiles from `at`, whose A·v is in the buffer. The stencil will reach
+ * `reach` tiles further into v. */
+INLINE void finish(count p, pass *s, count at, count tiles, count reach)
 {
-    SPECIALISE(s->p, curl_sites(P, b, s->v, i, j, first, end, h, below, y, 1))
+    vec *w = s->w + at * p;
+    const vec *v = s->v + at * p;
+    combine(p, s, tiles, w, s->buffers, w, 1, beyond(w, tiles * p * sizeof(vec) + AHEAD));
+    gram(p, s, tiles, v, w, 0, beyond(v, (reach + tiles) * p * sizeof(vec) + AHEAD));
 }
 
-/* The recurrence and the Gram matrix for the tiles from `at`, whose A·v is in the buffer. */
-INLINE void finish(pass *s, count at, count tiles)
+INLINE void maxwell_line(count p, pass *s, const box *b, count i, count j, vec *h, const vec *top)
 {
-    vec *w = s->w + at * s->p;
-    const count bytes = tiles * s->p * sizeof(vec);
-    recur(s, tiles, w, s->buffers, w, beyond(w, bytes));
-    gram(s, tiles, s->v + at * s->p, w, beyond(w, 2 * bytes));
+    const count m = b->length, site = 3 * p, sites = s->panel / 3;
+    /* The site below the start of each piece is the end of the piece in the lane before. */
+    const loose_vec *below = (const loose_vec *)((const double *)top - 1);
+    for (count t = 0; t < m; t += sites) {
+        const count end = least(t + sites, m);
+        curl_sites(p, b, s->v, i, j, t, end, h + t * site, below, s->buffers, 1);
+        below = h + (end - 1) * site;
+        finish(p, s, 3 * ((i * b->lines + j) * m + t), 3 * (end - t), 3 * b->lines * m);
+    }
+}
+
+/* A line is begun at its last site, which the steady prefetching has not reached by then. */
+INLINE void prefetch_ends(const pass *s, const box *b, count i, count j)
+{
+    const count site = 3 * s->p * sizeof(vec), last = (i * b->lines + j + 1) * b->length - 1;
+    const count next_i = last + b->lines * b->length, next_j = last + b->length;
+    prefetch(beyond(s->v, next_i * site), site);
+    prefetch(beyond(s->v, next_j * site), site);
+    prefetch(beyond(b->weight, next_i * 3 * sizeof(vec)), 4 * sizeof(vec));
 }
 
 /* On lines i0 ≤ i < i1, j0 ≤ j < j1: w = A·v·scale + w·mix. Sums vᵀw. */
 EXPORT void NAME(maxwell_product)(pass *s, const box *b, count i0, count i1, count j0, count j1)
 {
-    const count m = b->length, site = 3 * s->p, sites = s->panel / 3;
+    const count m = b->length, site = 3 * s->p;
     vec *top = b->faces + 1, *faces = top + site;
     for (count from = j0; from < j1; from += b->strip) {
         const count to = least(from + b->strip, j1);
@@ -102,15 +121,9 @@ EXPORT void NAME(maxwell_product)(pass *s, const box *b, count i0, count i1, cou
             fluxes(s, b, i, from - 1, 0, m, faces);
             for (count j = from; j < to; j++) {
                 vec *h = faces + (j - from + 1) * m * site;
-                /* The site below the start of each piece is the end of the piece in the lane before. */
                 fluxes(s, b, i, j, m - 1, m, top);
-                const loose_vec *below = (const loose_vec *)((const double *)top - 1);
-                for (count t = 0; t < m; t += sites) {
-                    const count end = least(t + sites, m);
-                    curl_curl(s, b, i, j, t, end, h + t * site, below, s->buffers);
-                    below = h + (end - 1) * site;
-                    finish(s, 3 * ((i * b->lines + j) * m + t), 3 * (end - t));
-                }
+                prefetch_ends(s, b, i, j + 1);
+                SPECIALISE(s->p, maxwell_line(P, s, b, i, j, h, top))
             }
         }
     }
@@ -123,35 +136,34 @@ INLINE void laplace_sites(count p, const box *b, const vec *block, count i, coun
     const count m = b->length;
     const vec *line = block + i * m * p, *g = b->weight + i * m;
     for (count t = first; t < end; t++, y += p) {
-        const count up = t + 1 < m ? LANES * (t + 1) : 1, down = t ? LANES * (t - 1) : LANES * (m - 1) - 1;
+        /* At the ends of a piece, the neighbour is at the other end, one lane along. */
+        const count up = t + 1 < m ? t + 1 : 0, down = t ? t - 1 : m - 1, up_shift = t + 1 == m, down_shift = -(t == 0);
         const vec *v = line + t * p;
-        const double *next = (const double *)line + (t + 1 < m ? up * p : 1);
-        const double *before = (const double *)line + (t ? down * p : (down + 1) * p - 1);
         const vec east = g[t] * b->inverse_x[i] * b->dual_z[t], west = g[t] * b->inverse_x[i - 1] * b->dual_z[t];
         const vec north = g[t] * b->dual_x[i] * b->inverse_z[t];
-        const vec south = g[t] * b->dual_x[i] * shifted(b->inverse_z, down);
+        const vec south = g[t] * b->dual_x[i] * shifted(b->inverse_z + down, down_shift);
         const vec centre = (east + west + north + south) * g[t], e = east * g[t + m], w = west * g[t - m];
-        const vec n = north * (t + 1 < m ? g[t + 1] : shifted(g, 1) * all_but_last_lane()), s = south * shifted(g, down);
-        prefetch(beyond(v + m * p, AHEAD), p * sizeof(vec));
+        const vec n = north * (up_shift ? shifted(g, 1) * all_but_last_lane() : g[up]);
+        const vec s = south * shifted(g + down, down_shift);
         for (count c = 0; c < p; c++)
-            y[c] = centre * v[c] - e * v[m * p + c] - w * v[c - m * p] - n * ((const loose_vec *)next)[c] -
-                   s * ((const loose_vec *)before)[c];
+            y[c] = centre * v[c] - e * v[m * p + c] - w * v[c - m * p] - n * shifted(line + up * p + c, up_shift) -
+                   s * shifted(line + down * p + c, down_shift);
     }
 }
 
-STAGE void laplace(const pass *s, const box *b, count i, count first, count end)
+INLINE void diffusion_line(count p, pass *s, const box *b, count i)
 {
-    SPECIALISE(s->p, laplace_sites(P, b, s->v, i, first, end, s->buffers))
+    for (count t = 0; t < b->length; t += s->panel) {
+        const count end = least(t + s->panel, b->length);
+        laplace_sites(p, b, s->v, i, t, end, s->buffers);
+        finish(p, s, i * b->length + t, end - t, b->length);
+    }
 }
 
 /* As `maxwell_product`; there is only j = 0. */
 EXPORT void NAME(diffusion_product)(pass *s, const box *b, count i0, count i1, count j0, count j1)
 {
     for (count i = i0; i < i1 && j0 < j1; i++)
-        for (count t = 0; t < b->length; t += s->panel) {
-            const count end = least(t + s->panel, b->length);
-            laplace(s, b, i, t, end);
-            finish(s, i * b->length + t, end - t);
-        }
+        SPECIALISE(s->p, diffusion_line(P, s, b, i))
     settle(s);
 }

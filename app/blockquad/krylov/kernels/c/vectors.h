@@ -37,13 +37,24 @@ typedef double pair __attribute__((vector_size(16), may_alias, aligned(8)));
     case 4: WITH_CONSTANT(4, call);     \
     case 5: WITH_CONSTANT(5, call);     \
     case 6: WITH_CONSTANT(6, call);     \
-    default: WITH_CONSTANT(p, call);    \
+    default:                            \
+        if (p <= 6)                     \
+            __builtin_unreachable();    \
+        WITH_CONSTANT(p, call);         \
     }
 
-/* Stop the compiler from hoisting loads through `pointer` out of a loop, which would only spill them. */
-#define RELOAD(pointer) __asm__("" : "+r"(pointer))
+/* Hide what is known of a pointer or integer, so that loads through it are not hoisted only to be spilt. */
+#define OPAQUE(value) __asm__ volatile("" : "+r"(value))
 
-enum { CACHE_LINE = 64 };
+#if defined(__clang__) || __GNUC__ >= 12
+#define HAS_SHUFFLEVECTOR 1
+#define SHUFFLE __builtin_shufflevector
+#else
+#define HAS_SHUFFLEVECTOR 0
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (int64_t __attribute__((vector_size(8 * LANES)))){__VA_ARGS__})
+#endif
+
+enum { CACHE_LINE = 64, AHEAD = 1024 }; /* bytes; AHEAD is how far past the next panel the products prefetch */
 
 INLINE count least(count a, count b) { return a < b ? a : b; }
 
@@ -55,6 +66,6 @@ INLINE uintptr_t beyond(const void *base, count bytes) { return (uintptr_t)base 
 
 INLINE void prefetch(uintptr_t address, count bytes)
 {
-    for (count b = 0; b < bytes; b += CACHE_LINE)
-        __builtin_prefetch((const void *)(address + b), 0, 2);
+    UNROLL_COLUMNS for (count b = 0; b < bytes; b += CACHE_LINE)
+        __builtin_prefetch((const void *)(address + b));
 }

@@ -9,8 +9,9 @@ from launch import COMMAND, blockquad
 pytestmark = pytest.mark.slurm
 
 QUICK = ["--set", "grid.cells=[140, 140]"]
-LONG = ["--set", "grid.cells=[700, 700]", "--set", 'solver.kernel="petsc"']
-ENDLESS = ["--set", "grid.cells=[1200, 1200]", "--set", "evaluate.shifts=[1e-9]", "--set", 'solver.kernel="petsc"']
+SLOW = ["--set", 'solver.kernel="petsc"', "--pole", "none"]
+LONG = [*SLOW, "--set", "grid.cells=[700, 700]"]
+ENDLESS = [*SLOW, "--set", "grid.cells=[1200, 1200]", "--shifts", "1e-9"]
 OFTEN = ["--set", "solver.checkpoint_seconds=2"]
 LAUNCHERS = {"srun": "srun --mpi=pmix --kill-on-bad-exit", "mpiexec": "mpiexec -n 2"}
 

@@ -163,7 +163,7 @@ def _libraries() -> Iterator[Finding]:
         yield Finding("PETSc", f"{text}, with MUMPS")
     else:
         advice = (
-            "Only a pole or a mass matrix needs a factorisation. For those on several ranks, use a PETSc with MUMPS."
+            "With a pole or a mass matrix, every rank then factorises the whole matrix. MUMPS would share that."
         )
         yield Finding("PETSc", f"{text}, without MUMPS", advice)
     yield Finding("SLEPc", slepc)

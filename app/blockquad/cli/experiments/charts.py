@@ -1,0 +1,47 @@
+"""The charts that the experiments share. A rule has the same colour and dashes in all of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from blockquad.cli.experiments.errors import Errors
+from blockquad.cli.figures import canvas
+
+CURVES: dict[str, dict[str, Any]] = {
+    "gap": {"label": "gap, the paper's bound", "color": canvas.BLACK, "linestyle": "--"},
+    "gauss": {"label": "Gauss", "color": canvas.BLUE},
+    "radau": {"label": "Gauss-Radau", "color": canvas.SKY, "linestyle": "-."},
+    "averaging1": {"label": "Averaging 1", "color": canvas.ORANGE, "linewidth": 2.4},
+    "averaging2": {"label": "Averaging 2", "color": canvas.BLACK, "linestyle": ":", "linewidth": 1.1},
+}
+
+
+def row(count: int) -> tuple[Figure, Any]:
+    """A figure, and its axes side by side."""
+    figure = canvas.blank(max(9.6, 3.7 * count), 3.8)
+    return figure, figure.subplots(1, count)
+
+
+def convergence(axes: Axes, errors: Errors, title: str, *extras: tuple[str, str, np.ndarray]) -> None:
+    """Against the step count, as far as the errors stand clear of the noise. An extra is a label, colour and curve."""
+    shown = errors.x <= errors.x[np.flatnonzero(errors.clear).max(initial=0)]
+    _rules(axes, errors, shown)
+    for label, colour, curve in extras:
+        axes.plot(errors.x[shown], curve[shown], color=colour, linewidth=0.7, label=label, zorder=1.9)
+    axes.set(xlabel="block Lanczos steps m", title=title)
+
+
+def sweep(axes: Axes, errors: Errors, title: str) -> None:
+    _rules(axes, errors, errors.clear, marker="o", markersize=3)
+    axes.set(xlabel="shift s", xscale="log" if errors.clear.any() else "linear", title=title)
+
+
+def _rules(axes: Axes, errors: Errors, where: np.ndarray, **style: Any) -> None:
+    for name, curve in CURVES.items():
+        axes.plot(errors.x[where], getattr(errors, name)[where], **curve, **style)
+    axes.set(yscale="log" if where.any() else "linear", ylabel="error in the 2-norm")
+    axes.grid()

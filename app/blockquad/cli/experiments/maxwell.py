@@ -1,0 +1,65 @@
+"""3D electromagnetic diffusion: a real shift, an imaginary one, and a sweep at a fixed step count."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockquad.cli.experiments import charts, claims, semidefinite
+from blockquad.cli.experiments.claims import Claim, Report
+from blockquad.cli.experiments.errors import Trial, largest
+from blockquad.cli.experiments.sizes import Size
+from blockquad.cli.experiments.specimen import specimen_of
+from blockquad.cli.figures import canvas, medium
+from blockquad.formats.problem import Problem
+from blockquad.quadrature.queries import Shifts
+from blockquad.runtime import MPI
+
+SHIFTS = {"s = 0.05": 0.05, "s = 0.1i": 0.1j}
+SWEEP = np.geomspace(3e-3, 0.3, 11)
+SWEEP_STEPS = 400
+STEPS = 1000
+UNKNOWNS = 2_821_100
+
+
+@dataclass(frozen=True)
+class Measurement:
+    problem: Problem
+    shifts: Trial
+    sweep: Trial
+    sweep_steps: int
+
+
+def measure(size: Size, comm: MPI.Comm) -> Measurement:
+    with specimen_of(size.problem("maxwell3d"), comm) as specimen:
+        model = specimen.run(steps=size.steps(STEPS))
+        shifts, sweep = (specimen.trial(model, Shifts(points)) for points in (np.array([*SHIFTS.values()]), SWEEP))
+        return Measurement(specimen.problem, shifts, sweep, size.steps(SWEEP_STEPS))
+
+
+def report(measurement: Measurement) -> Report:
+    model, reference, steps = measurement.shifts.model, measurement.shifts.reference, measurement.sweep_steps
+    curves, sweep = measurement.shifts.by_step(), measurement.sweep.by_point(steps)
+    picture = canvas.blank(9.6, 3.6)
+    medium.draw(picture, measurement.problem, model.names)
+    figure, panels = charts.row(3)
+    found = [
+        Claim("The grid has 2,821,100 unknowns", "n", model.info["n"], "the operator", UNKNOWNS, UNKNOWNS),
+        claims.ordered("Gauss rises to F and Gauss-Radau falls to it, s = 0.05", curves[0], reference),
+    ]
+    for axes, name, errors in zip(panels, SHIFTS, curves, strict=False):
+        charts.convergence(axes, errors, name)
+        found += semidefinite.at_shift(name, errors, reference)
+    charts.sweep(panels[2], sweep, f"after m = {steps} steps")
+    panels[0].legend()
+    loosest = largest((sweep.gap / sweep.gauss)[sweep.clear])
+    says = f"The bound is tight at all {sweep.clear.sum()} shifts, m = {steps}"
+    found += [
+        Claim(says, "largest gap / Gauss error", loosest, reference, 1, claims.TIGHT),
+        *semidefinite.over_sweep(steps, sweep, reference),
+        semidefinite.no_correction(model.truncated(steps)),
+        claims.own_bound([*curves, sweep], reference),
+    ]
+    summary = f"`maxwell3d`: {model.info['n']:,} unknowns, {len(model.names)} ports, {model.steps:,} steps."
+    return Report("3D electromagnetic diffusion", summary, found, {"maxwell-medium": picture, "maxwell": figure})

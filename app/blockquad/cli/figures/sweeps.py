@@ -1,0 +1,108 @@
+"""Which points and which entries a plot shows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from blockquad.cli.points import KINDS, spelled
+from blockquad.errors import InputError
+from blockquad.formats.toml_table import nearest
+from blockquad.quadrature.model import Model
+from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points
+from blockquad.quadrature.response import Estimate
+
+MOST_CURVES = 6
+MOST_RAYS = 2
+"""Shifts get a sweep for each of their phases, if they have no more than these."""
+MARGIN = 10
+"""A default sweep reaches this factor past the run's points."""
+MOST_POINTS, FEWEST_POINTS = 100, 8
+MOST_NUMBERS = 4_000_000
+"""A default sweep has fewer points if its resolvents would have more entries than this."""
+
+Entry = tuple[int, int]
+"""A receiver's row and a source's column."""
+
+
+def queries(model: Model, points: Mapping[str, Any], waveform: str | None) -> list[Query]:
+    """One for each kind of point that `points`, which may be a model's `info`, has."""
+    shifts, frequencies, times = (checked_points(points.get(kind, ()), kind, real=kind != "shifts") for kind in KINDS)
+    asked: list[Query] = [Shifts(shifts), Frequencies(frequencies, model._medium)]
+    if len(times):
+        asked.append(Times(times, model._medium, waveform or model.info.get("waveform", "impulse")))
+    return [query for query in asked if len(query.points)]
+
+
+def within_reach(model: Model) -> Query:
+    """For a run that named no points, three real shifts that its steps can resolve."""
+    tridiagonal = model._tridiagonal
+    if tridiagonal.pole is not None:
+        return Shifts(tridiagonal.pole * np.array([0.1, 1, 10]))
+    hardest = min(10 / max(model.steps, 1) ** 2, 0.1)
+    return Shifts((tridiagonal.norm * hardest * np.array([1, 10, 100])).clip(1e-100, 1e100))
+
+
+def by_ray(query: Query) -> list[Query]:
+    """In order of size, and split by phase."""
+    query = query.subset(np.argsort(np.abs(query.points)))
+    phases = np.angle(query.points).round(8)
+    if len(set(phases)) > MOST_RAYS:
+        return [query]
+    rays = [query.subset(phases == phase) for phase in np.unique(phases)]
+    return [
+        Shifts(checked_points(ray.points, "shifts", real=False)) if isinstance(ray, Shifts) else ray for ray in rays
+    ]
+
+
+def around(model: Model, query: Query) -> Query:
+    """A sweep that spans the points, along their ray or, if they lie on several, along the imaginary axis."""
+    sizes, phases = np.abs(query.points), np.angle(query.points)
+    direction = query.points[0] / sizes[0] if np.ptp(phases) < 1e-6 else 1j
+    numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * model._tridiagonal.r0.shape[1]
+    count = int(np.clip(MOST_NUMBERS // numbers, FEWEST_POINTS, MOST_POINTS))
+    points = direction * np.geomspace(max(sizes.min() / MARGIN, 1e-100), min(sizes.max() * MARGIN, 1e100), count)
+    return type(query)(**vars(query) | {"points": points})
+
+
+def spread(count: int, most: int = MOST_CURVES) -> np.ndarray:
+    """Up to `most` indices below `count`, spread evenly from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def label(query: Query, point: complex) -> str:
+    number = spelled(point, digits=3)
+    if isinstance(query, Frequencies):
+        return f"{number} Hz"
+    return f"t = {number}" if isinstance(query, Times) else f"s = {number}"
+
+
+def usual_entries(estimate: Estimate) -> list[Entry]:
+    """All if they are few. Else those of the first source, less any that cannot be told from zero."""
+    rows, ports = estimate.value.shape[1:]
+    if ports * (ports + 1) // 2 + (rows - ports) * ports <= MOST_CURVES:
+        return [(row, column) for column in range(ports) for row in range(column, rows)]
+    error = estimate.entry_error[:, :, 0]
+    known = (np.abs(estimate.value[:, :, 0]) > np.where(np.isfinite(error), error, 0)).any(axis=0)
+    candidates = np.flatnonzero(known) if known.any() else np.arange(rows)
+    return [(int(row), 0) for row in candidates[spread(len(candidates))]]
+
+
+def named_entries(model: Model, text: str) -> list[Entry]:
+    """From "RECEIVER:SOURCE,…". A name may itself hold colons."""
+    names, ports, entries = model.names, model._tridiagonal.ports, []
+    for item in filter(None, map(str.strip, text.split(","))):
+        splits = [(item[:at].strip(), item[at + 1 :].strip()) for at, letter in enumerate(item) if letter == ":"]
+        if not splits:
+            raise InputError(f"--entries takes RECEIVER:SOURCE pairs such as {names[-1]}:{names[0]}, not {item!r}")
+        receiver, source = next((pair for pair in splits if pair[0] in names and pair[1] in names[:ports]), splits[0])
+        if receiver not in names:
+            raise InputError(f"--entries: there is no receiver {receiver!r}; {nearest(receiver, names)}")
+        if source not in names[:ports]:
+            raise InputError(f"--entries: there is no source {source!r}; {nearest(source, names[:ports])}")
+        entries.append((names.index(receiver), names.index(source)))
+    if not entries:
+        raise InputError("--entries is empty")
+    return entries

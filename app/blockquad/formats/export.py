@@ -1,0 +1,30 @@
+"""Named arrays as a NumPy .npz file or a MATLAB .mat file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from blockquad.errors import InputError
+from blockquad.formats.atomic import PathLike, replacing
+
+
+def format_of(path: PathLike) -> str:
+    ending = Path(path).suffix.lower()
+    if ending not in (".npz", ".mat"):
+        raise InputError(f"cannot tell the format of {path} from its name; end it in .npz or .mat")
+    return ending
+
+
+def write(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
+    """An array of strings needs no pickle in a .npz file, and becomes a cell array in a .mat file."""
+    ending = format_of(path)
+    with replacing(path) as partial, open(partial, "wb") as stream:
+        if ending == ".npz":
+            np.savez_compressed(stream, **arrays)
+        else:
+            cells = {name: array.astype(object) for name, array in arrays.items() if array.dtype.kind == "U"}
+            scipy.io.savemat(stream, {**arrays, **cells}, do_compression=True, oned_as="column")

@@ -1,0 +1,56 @@
+"""The Gauss rule F_m(s) in the forms that other programs take. None of them carries an error bound."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from blockquad.errors import InputError
+from blockquad.quadrature import spectrum
+from blockquad.quadrature.model import Model
+
+MOST_ENTRIES = 250_000_000
+"""Of one array: 2 GB, which is also the most that a MAT-file of version 5 holds."""
+
+
+def state_space(model: Model) -> dict[str, np.ndarray]:
+    """Dense A, B, C and D with F_m(s) = C(sI − A)⁻¹B + D. A is −T_m; after a run with a pole it is diagonal."""
+    tridiagonal = model._tridiagonal
+    order = _order(model)
+    _check_size(order**2, f"the state matrix of order {order:,}")
+    if tridiagonal.pole is None:
+        a, b, c = (-tridiagonal.matrix()).toarray(), tridiagonal.inputs(), tridiagonal.outputs()
+    else:
+        rule = _gauss(model)
+        a, b, c = np.diag(-rule.nodes), rule.inputs, rule.outputs
+    return {"A": a, "B": b, "C": c, "D": np.zeros((len(c), tridiagonal.ports))}
+
+
+def poles_and_residues(model: Model) -> dict[str, np.ndarray]:
+    """F_m(s) = Σ residues[i]/(s − poles[i]), slowest pole first. Each residue is (p+q)×p and has rank one."""
+    order = _order(model)
+    _check_size(order * len(model.names) * model._tridiagonal.ports, f"the residues of {order:,} poles")
+    rule = _gauss(model)
+    by_size = np.argsort(rule.nodes)
+    residues = rule.outputs.T[by_size, :, None] * rule.inputs[by_size, None, :]
+    return {"poles": -rule.nodes[by_size], "residues": residues}
+
+
+def stieltjes_parameters(model: Model) -> dict[str, np.ndarray]:
+    """γ and γ̂, each m×w×w for w ports and random columns. They leave out the passive receivers."""
+    return dict(zip(("gamma", "gamma_hat"), model.stieltjes_parameters(), strict=True))
+
+
+def _order(model: Model) -> int:
+    return sum(len(step.alpha) for step in model._tridiagonal.steps)
+
+
+def _gauss(model: Model) -> spectrum.Spectrum:
+    return spectrum.gauss(model._tridiagonal, semidefinite=model._node.depth < np.inf)
+
+
+def _check_size(entries: int, what: str) -> None:
+    if entries > MOST_ENTRIES:
+        raise InputError(
+            f"{what} would take {8e-9 * entries:.1f} GB, above the limit of {8e-9 * MOST_ENTRIES:g} GB; "
+            "truncate the model first"
+        )

@@ -17,6 +17,7 @@ CASES = [
     *[(kind, 701, p) for kind in ("banded", "scattered") for p in [*range(1, 14), 40]],
     *[("banded", n, 3) for n in (1, 2, 5, 30_001)],
     ("diagonal", 50, 2),
+    ("scattered", 70_000, 3),  # large enough to be prefetched
     ("scattered", 90, 200),
 ]
 
@@ -108,6 +109,17 @@ def test_the_matrix_is_read_in_place_and_others_are_declined():
     assert not CsrKernel.applies(SimpleNamespace(comm=MPI.COMM_WORLD, matrix=lambda: dense))
     dense.destroy()
     matrix.destroy()
+
+
+def test_only_large_scattered_matrices_are_prefetched():
+    from blockquad.krylov.kernels.aij import Compressed
+    from blockquad.krylov.kernels.csr import is_scattered
+
+    def verdict(kind, n):
+        A = example(kind, n)
+        return is_scattered(Compressed(A.indptr, A.indices, A.data), 3)
+
+    assert [verdict("scattered", 70_000), verdict("banded", 70_000), verdict("scattered", 701)] == [True, False, False]
 
 
 def test_the_rounding_of_a_gram_matrix_does_not_grow_with_the_rows():

@@ -41,10 +41,11 @@ INLINE void combine_pair(count p, count first, count columns, count second, vec 
                 b[c] += y[second + k] * scale[k * p + first + c];
             }
         UNROLL for (count k = 0; k < columns; k++)
-            UNROLL for (count c = k + 1; c < columns; c++) {
-                a[c] += y[first + k] * scale[(first + k) * p + first + c];
-                b[c] += y[second + first + k] * scale[(first + k) * p + first + c];
-            }
+            UNROLL for (count c = 0; c < columns; c++)
+                if (c > k) {
+                    a[c] += y[first + k] * scale[(first + k) * p + first + c];
+                    b[c] += y[second + first + k] * scale[(first + k) * p + first + c];
+                }
     }
     UNROLL_COLUMNS for (count k = 0; k < p; k++)
         UNROLL for (count c = 0; c < columns; c++) {

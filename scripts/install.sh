@@ -76,7 +76,9 @@ fi
 numpy=$("$venv/bin/python" -c 'import numpy; print("numpy==%s.*" % numpy.__version__.split(".")[0])')
 
 echo "Installing blockquad${extras:+[$extras]} and its Python packages in .venv, and compiling its kernels."
-find app -name '*.so' -delete # The build may fail, and must not leave kernels of an older source.
+touch "$venv/build-began"
 "$venv/bin/python" -m pip install --quiet --editable ".${extras:+[$extras]}" "$numpy"
+# The C build is optional, and when it fails it must not leave the kernels of an older source.
+find app -name '*.so' ! -newer "$venv/build-began" -delete
 "$venv/bin/python" -c 'import sys; from blockquad.krylov.kernels import native; sys.exit(not native.available())' ||
     echo "The C kernels were not built, so runs use the slower petsc kernel. With a C compiler and Python's headers, 'make clean install' builds them." >&2

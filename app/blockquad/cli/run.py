@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--ports", metavar="FILE", help="ports from the columns of this matrix, such as rail.mat:B")
     group.add_argument("--mass", metavar="FILE", help="the mass matrix")
     group.add_argument("--negate", action="store_true", help="use minus the matrix")
-    group.add_argument("--columns", metavar="LIST", help="an edge list's two columns of nodes, and one of weights")
+    group.add_argument("--columns", metavar="LIST", help="an edge list's two ends and weight, by name or from 1")
     group = parser.add_argument_group("checkpoints")
     group.add_argument("--resume", action="store_true", help="go on from the checkpoint in the output file, if any")
     group.add_argument("--wall-time", metavar="TIME", help="checkpoint and stop within SECONDS or [D-]HH:MM:SS")

@@ -98,7 +98,8 @@ class Redundant:
         self._pc.setFactorPivot(zeropivot=0.0)
         self._pc.setUp()
         factor = self._pc.getFactorMatrix()
-        is_definite = not self._pc.getFailedReason() and factor.getInertia()[2] == whole.shape[0]
+        trial = times(self._matrix, np.ones(whole.shape[0]), self._pc.apply)  # A failed factor gives inf.
+        is_definite = np.isfinite(trial).all() and factor.getInertia()[2] == whole.shape[0]
         factor.destroy()
         if self._comm.allreduce(not is_definite):
             self.close()

@@ -69,26 +69,38 @@ def second_pass(run: Run) -> Fields:
     for _ in range(2):
         first = run.tridiagonal
         weights = decided(run.comm, partial(coefficients, first, query))
-        values = _summed(run, weights, len(first.steps))
+        points, order, ports = weights.shape
+        flat = np.ascontiguousarray(weights.transpose(1, 0, 2)).reshape(order, points * ports).view(float)
+        total = _summed(run, flat, len(first.steps))
         if decided(run.comm, partial(_agree, first, run.tridiagonal, weights)):
-            values /= np.sqrt(run.task.operator.row_mass(run.kernel.rows))[:, None]
+            _restore_first_block(run, total, flat[: len(first.r0)])
+            total /= np.sqrt(run.task.operator.row_mass(run.kernel.rows))[:, None]
+            values = total.view(weights.dtype).reshape(len(total), points, ports).transpose(1, 0, 2)
             return Fields(model, run.kernel.rows, values)
     raise RuntimeError("the recurrence does not repeat itself, so the fields cannot be summed; try fewer ranks")
 
 
 def _summed(run: Run, weights: np.ndarray, count: int) -> np.ndarray:
-    points, order, ports = weights.shape
-    flat = np.ascontiguousarray(weights.transpose(1, 0, 2)).reshape(order, points * ports).view(float)
-    total = np.zeros((len(run.kernel.rows), flat.shape[1]))
+    total = np.zeros((len(run.kernel.rows), weights.shape[1]))
     run.rewind()
     block, done = run.kernel.vectors(), 0
     for step in itertools.islice(run.steps(), count):
-        part = flat[done : done + len(step.alpha)]
-        done += len(part)
-        if total.size and len(part):
-            dgemm(1.0, part.T, block[:, : len(part)].T, beta=1.0, c=total.T, overwrite_c=True)
-        block = run.kernel.vectors()
-    return total.view(weights.dtype).reshape(len(total), points, ports).transpose(1, 0, 2)
+        _add(total, block, weights[done : done + len(step.alpha)])
+        block, done = run.kernel.vectors(), done + len(step.alpha)
+    return total
+
+
+def _restore_first_block(run: Run, total: np.ndarray, weights: np.ndarray) -> None:
+    """Later blocks lose their orthogonality to Q₁, and so spoil the best known part of X. Make that y₁ again."""
+    run.rewind()
+    found = run.comm.allreduce(run.kernel.block()[:, : len(weights)].T @ total)
+    _add(total, run.kernel.vectors(), weights - found)
+
+
+def _add(total: np.ndarray, block: np.ndarray, weights: np.ndarray) -> None:
+    """total += block·weights, with no temporary of its size."""
+    if total.size and len(weights):
+        dgemm(1.0, weights.T, block[:, : len(weights)].T, beta=1.0, c=total.T, overwrite_c=True)
 
 
 def _agree(first: Tridiagonal, second: Tridiagonal, weights: np.ndarray) -> bool:

@@ -35,8 +35,8 @@ def normalise(
     """Factor W·factor as Qβ and advance the kernel to Q. W has len(factor) live columns. Collective; rank 0 decides.
 
     Returns β, without the directions whose singular value is below `least`, and the norm of those. A well-conditioned
-    W costs no further pass. Any other goes through Gram-Schmidt until it is well conditioned. Each such pass is backward
-    stable and gains six digits or more, so small singular values are resolved though one Gram matrix cannot see them.
+    W costs no further pass. Any other goes through Gram-Schmidt until it is well conditioned. Each such pass is
+    backward stable and gains six digits or more, so it resolves singular values that one Gram matrix cannot see.
     Scaling up a short direction also scales up its error along Qᵢ, which is then taken out again.
     """
     dropped, purged = 0.0, first

@@ -75,7 +75,7 @@ def _report(experiment: Any, measurement: Any, folder: Path, began: float) -> st
             canvas.write(figure, folder / f"{name}.png", dpi=DPI)
     for claim in report.claims:
         if claim.verdict != "agrees":
-            print(f"  {claim.verdict}: {claim.says} ({claim.quantity}: {claims.number(claim.measured)})")
+            print(f"  {claim.verdict}: {claim.says} ({claim.quantity}: {claim.result})")
     agreed = Counter(claim.verdict for claim in report.claims)["agrees"]
     print(f"  {report.title}: {agreed} of {len(report.claims)} claims agree, {duration(time.monotonic() - began)}")
     return claims.markdown(report)

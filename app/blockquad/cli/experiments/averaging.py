@@ -27,14 +27,17 @@ def measure(size: Size, comm: MPI.Comm) -> Trial:
         return replace(trial, truth=trial.truth[:, PORT : PORT + 1, PORT : PORT + 1])
 
 
-def green(shifts: np.ndarray, top: float) -> np.ndarray:
-    """g(s) for the spectrum [0, top]."""
-    return np.arccosh(1 + 2 * shifts / top)
+def green(shifts: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    """g(s) for the spectra [0, top]."""
+    return np.arccosh(1 + 2 * shifts / tops)
 
 
 def report(trial: Trial) -> Report:
-    top, curves = eigenvalue(trial.model, -1), trial.by_step()
-    g = green(SHIFTS, top)
+    curves = trial.by_step()
+    # A large shift converges before the Krylov space has reached the inclusion that sets ‖A‖.
+    middles = [int(np.nan_to_num(median(errors.x[errors.linear]), nan=1)) for errors in curves]
+    tops = np.array([eigenvalue(trial.model.truncated(steps), -1) for steps in middles])
+    g = green(SHIFTS, tops)
     rates = np.array([errors.rate(errors.linear) for errors in curves])
     ratios = [(errors.averaging1 / errors.gauss)[errors.linear] for errors in curves]
     shares = np.array([median(ratio) for ratio in ratios])
@@ -68,6 +71,7 @@ def report(trial: Trial) -> Report:
     ]
     summary = (
         f"`diffusion2d` with its middle port alone, {trial.model.steps:,} steps. "
-        f"g(s) = arcosh(1 + 2s/λ), where λ = {top:.3g} is the greatest eigenvalue of T."
+        f"g(s) = arcosh(1 + 2s/λ), where λ is the greatest eigenvalue of T in the middle of the steps used: "
+        f"{tops[0]:.3g} for the least shift, and {tops[-1]:.3g} for the greatest."
     )
     return Report("Appendix A: the gain of averaging", summary, found, {"averaging": figure})

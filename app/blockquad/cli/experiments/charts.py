@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from blockquad.cli.experiments.errors import Errors
 from blockquad.cli.figures import canvas
 
+ORDINATE = "error in the 2-norm"
 CURVES: dict[str, dict[str, Any]] = {
     "gap": {"label": "gap, the paper's bound", "color": canvas.BLACK, "linestyle": "--"},
     "gauss": {"label": "Gauss", "color": canvas.BLUE},
@@ -29,19 +30,20 @@ def row(count: int) -> tuple[Figure, Any]:
 def convergence(axes: Axes, errors: Errors, title: str, *extras: tuple[str, str, np.ndarray]) -> None:
     """Against the step count, as far as the errors stand clear of the noise. An extra is a label, colour and curve."""
     shown = errors.x <= errors.x[np.flatnonzero(errors.clear).max(initial=0)]
-    _rules(axes, errors, shown)
-    for label, colour, curve in extras:
-        axes.plot(errors.x[shown], curve[shown], color=colour, linewidth=0.7, label=label, zorder=1.9)
-    axes.set(xlabel="block Lanczos steps m", title=title)
+    for name, curve in CURVES.items():
+        axes.semilogy(errors.x[shown], getattr(errors, name)[shown], **curve)
+    for label, colour, values in extras:
+        axes.semilogy(errors.x[shown], values[shown], color=colour, linewidth=0.7, label=label, zorder=1.9)
+    axes.set(xlabel="block Lanczos steps m", ylabel=ORDINATE, title=title)
+    axes.grid()
 
 
 def sweep(axes: Axes, errors: Errors, title: str) -> None:
-    _rules(axes, errors, errors.clear, marker="o", markersize=3)
-    axes.set(xlabel="shift s", xscale="log" if errors.clear.any() else "linear", title=title)
-
-
-def _rules(axes: Axes, errors: Errors, where: np.ndarray, **style: Any) -> None:
+    """Against the shift. The gap needs no reference, so it goes on where the errors are lost in the noise."""
     for name, curve in CURVES.items():
-        axes.plot(errors.x[where], getattr(errors, name)[where], **curve, **style)
-    axes.set(yscale="log" if where.any() else "linear", ylabel="error in the 2-norm")
+        shown = errors.gap > errors.rules.floor if name == "gap" else errors.clear
+        axes.plot(errors.x[shown], getattr(errors, name)[shown], marker="o", markersize=3, **curve)
+    axes.set(xlabel="shift s", ylabel=ORDINATE, title=title)
+    if (errors.gap > errors.rules.floor).any():
+        axes.set(xscale="log", yscale="log")
     axes.grid()

@@ -42,6 +42,12 @@ class Claim:
         return "agrees" if self.low <= self.measured <= self.high else "differs"
 
     @property
+    def result(self) -> str:
+        """With more digits where three would not show on which side of a limit it lies."""
+        text = number(self.measured)
+        return f"{self.measured:,.7g}" if text in (number(self.low), number(self.high)) else text
+
+    @property
     def rule(self) -> str:
         if self.low == self.high:
             return f"= {number(self.low)}"
@@ -71,7 +77,7 @@ def markdown(report: Report) -> str:
     rows = [["Claim", "Quantity", "Measured", "Agrees if", "Reference", "Verdict"], ["---"] * 6]
     for claim in report.claims:
         verdict = claim.verdict if claim.verdict == "agrees" else f"**{claim.verdict}**"
-        rows.append([claim.says, claim.quantity, number(claim.measured), claim.rule, claim.reference, verdict])
+        rows.append([claim.says, claim.quantity, claim.result, claim.rule, claim.reference, verdict])
     figures = [f"![{report.title}: {name}]({name}.png)" for name in report.figures]
     table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
     return "\n\n".join([f"## {report.title}", report.summary, *figures, table])
@@ -105,9 +111,16 @@ def alike(says: str, errors: Errors, where: np.ndarray, reference: str) -> Claim
     return Claim(says, "median Averaging 1 error / Averaging 2 error", median(ratios), reference, 1 / ALIKE, ALIKE)
 
 
+def early_advantage(says: str, errors: Errors, reference: str, *, expected: bool) -> Claim:
+    """Whether Averaging 2 beats Averaging 1 before convergence is linear."""
+    ratio = median((errors.averaging1 / errors.averaging2)[errors.early])
+    limits = (ALIKE, math.inf) if expected else (-math.inf, ALIKE)
+    return Claim(says, "median Averaging 1 error / Averaging 2 error", ratio, reference, *limits)
+
+
 def own_bound(curves: Sequence[Errors], reference: str) -> Claim:
-    """Not the paper's claim but ours. It is checked wherever the truth is known ten times better than the bound."""
-    ratios = [(one.value / one.rules.error)[one.rules.error > 10 * one.uncertainty] for one in curves]
+    """Not the paper's claim but ours. It is checked at every step, and allows only for a longer run's own bound."""
+    ratios = [(one.value - one.uncertainty) / one.rules.error for one in curves]
     says = "blockquad: the true error of `value` never exceeds `error`"
     return Claim(says, "largest true error / `error`", largest(np.concatenate(ratios)), reference, high=1)
 

@@ -39,7 +39,7 @@ def report(trials: list[Trial]) -> Report:
             axes.semilogy(errors.x, curve, dashes, label=f"{count} added")
     for axes, rule in zip(panels, ("Gauss", "Averaging 1"), strict=True):
         axes.axhline(LEVEL, color=canvas.GREY, linewidth=0.8)
-        axes.set(xlabel="block Lanczos steps m", ylabel="error in the 2-norm", title=f"{rule}, s = {SHIFT:g}")
+        axes.set(xlabel="block Lanczos steps m", ylabel=charts.ORDINATE, title=f"{rule}, s = {SHIFT:g}")
         axes.set_ylim(LEVEL / 1000, 2)
         axes.grid()
     panels[0].plot(PAPER_STEPS.values(), [LEVEL] * len(PAPER_STEPS), "kx", label="the paper's counts")

@@ -6,7 +6,7 @@ import numpy as np
 
 from blockquad.cli.experiments import charts, claims
 from blockquad.cli.experiments.claims import Claim, Report
-from blockquad.cli.experiments.errors import Errors, Trial, median
+from blockquad.cli.experiments.errors import Errors, Trial
 from blockquad.cli.experiments.sizes import Size
 from blockquad.cli.experiments.specimen import specimen_of
 from blockquad.cli.figures import canvas
@@ -46,11 +46,9 @@ def report(trial: Trial) -> Report:
 def _claims(name: str, errors: Errors, reference: str) -> list[Claim]:
     speeding, late = errors.speeding(errors.clear), errors.second_half(errors.linear)
     rates = "rate in the second half of all steps / in the first"
-    better = median((errors.averaging1 / errors.averaging2)[errors.early])
-    averages = "median Averaging 1 error / Averaging 2 error"
     return [
         Claim(f"Convergence is superlinear, {name}", rates, speeding, reference, claims.ALIKE),
         claims.holds(f"The gap seems to bound Gauss's error, {name}", errors, reference),
         claims.tight(f"The bound becomes tight in the second half, {name}", errors, late, reference),
-        Claim(f"Averaging 2 is better in the early steps, {name}", averages, better, reference, claims.ALIKE),
+        claims.early_advantage(f"Averaging 2 is better in the early steps, {name}", errors, reference, expected=True),
     ]

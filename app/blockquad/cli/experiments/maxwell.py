@@ -17,7 +17,7 @@ from blockquad.quadrature.queries import Shifts
 from blockquad.runtime import MPI
 
 SHIFTS = {"s = 0.05": 0.05, "s = 0.1i": 0.1j}
-SWEEP = np.geomspace(3e-3, 0.3, 11)
+SWEEP = np.geomspace(1e-3, 0.1, 15)
 SWEEP_STEPS = 400
 STEPS = 1000
 UNKNOWNS = 2_821_100
@@ -55,8 +55,10 @@ def report(measurement: Measurement) -> Report:
     panels[0].legend()
     loosest = largest((sweep.gap / sweep.gauss)[sweep.clear])
     says = f"The bound is tight at all {sweep.clear.sum()} shifts, m = {steps}"
+    only_2d = "Averaging 2 has an advantage only in 2D, so none in the early steps, s = 0.05"
     found += [
         Claim(says, "largest gap / Gauss error", loosest, reference, 1, claims.TIGHT),
+        claims.early_advantage(only_2d, curves[0], reference, expected=False),
         *semidefinite.over_sweep(steps, sweep, reference),
         semidefinite.no_correction(model.truncated(steps)),
         claims.own_bound([*curves, sweep], reference),

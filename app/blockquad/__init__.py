@@ -22,6 +22,10 @@ _PUBLIC = {
     "operators.ports": ["Point", "MagneticDipole", "ElectricDipole", "Wire", "Loop"],
     "operators.diffusion": ["Diffusion2D"],
     "operators.maxwell": ["Maxwell3D"],
+    "operators.graph": ["laplacian"],
+    "formats.matrices": ["read_matrix"],
+    "formats.edges": ["read_graph"],
+    "formats.ubc": ["read_mesh", "read_model"],
     "errors": ["InputError", "OutputError", "AccuracyWarning"],
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}

@@ -13,8 +13,8 @@ from blockquad.quadrature.queries import Query
 from blockquad.runtime import PETSc
 
 HIGH_CONTRAST = 1e3
-FIRST_LOOK = 100
-"""The step at which a run without a pole first asks whether it will get there."""
+PATIENCE = 100
+"""The steps that a run without a pole is watched for, before it is judged."""
 
 
 def best_pole(operator: Operator, queries: list[Query]) -> float:
@@ -45,8 +45,4 @@ def contrast_needs_pole(operator: Operator, queries: list[Query], settings: Sett
 
 def heading_past_limit(steps: int, steps_left: float, expected: float, settings: Settings) -> bool:
     """Whether theory puts the end past max_steps, and the run so far gives no sign of a gap that would save it."""
-    return (
-        steps >= FIRST_LOOK
-        and expected > settings.max_steps
-        and steps_left > min(4 * steps, settings.max_steps - steps)
-    )
+    return expected > settings.max_steps and steps_left > min(4 * steps, settings.max_steps - steps)

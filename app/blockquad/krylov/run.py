@@ -164,9 +164,7 @@ class Run:
             stop = "exact" if tridiagonal.exact else None
             if stop is None and len(tridiagonal.steps) >= limit:
                 stop = "max_steps" if settings.steps is None else "steps"
-            if stop is None and verdict.switch:
-                return f"without a pole the run is heading past max_steps = {limit:,} (about {expected:,.0f} steps)"
-            if stop is None and verdict.pause:
+            if stop is None and (verdict.pause or verdict.switch):
                 self.seconds["iterate"] += time.perf_counter() - clock
                 stop, clock = supervisor.pause(self), time.perf_counter()
             standing = monitor.confirm() if stop or verdict.confirm else None
@@ -174,6 +172,8 @@ class Run:
             clock = time.perf_counter()
             if standing is not None and (stop or (standing.to_go <= 1).all()):
                 return self._stop(stop, standing)
+            if verdict.switch:
+                return f"without a pole the run is heading past max_steps = {limit:,} (about {expected:,.0f} steps)"
             next(steps)
 
     def _verdict(self, monitor: Monitor, supervisor: Supervisor, expected: float) -> _Verdict:
@@ -181,7 +181,8 @@ class Run:
         if steps == 0:
             return _Verdict(False, False, False)
         done, left = monitor.look(), monitor.steps_left()
-        switch = self._may_switch and not done and pole.heading_past_limit(steps, left, expected, settings)
+        may_switch = self._may_switch and not done and monitor.looks >= pole.PATIENCE
+        switch = may_switch and pole.heading_past_limit(steps, left, expected, settings)
         if settings.steps is not None:
             done, left = False, settings.steps - steps
         elif self.tridiagonal.pole is None:

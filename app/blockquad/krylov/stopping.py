@@ -106,11 +106,16 @@ class Monitor:
         self._history.append((steps, float(self.standing.to_go.max(initial=0))))
         return self._history[-1][1] <= 1
 
+    @property
+    def looks(self) -> int:
+        """How many there were at the points that are watched now."""
+        return len(self._history)
+
     def steps_left(self) -> float:
         """By the rate over the latter half of the looks; inf if there was no gain. Rank 0 only."""
-        if len(self._history) < 4:
+        if self.looks < 4:
             return np.inf
-        (then, before), (now, after) = self._history[len(self._history) // 2 - 1], self._history[-1]
+        (then, before), (now, after) = self._history[self.looks // 2 - 1], self._history[-1]
         if after <= 1:
             return 0.0
         return float(np.log(after) * (now - then) / np.log(before / after)) if after < before < np.inf else np.inf

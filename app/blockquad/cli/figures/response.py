@@ -48,6 +48,8 @@ def draw(
     accuracy.set(title="Error bound", ylabel="bound / magnitude")
     if np.isfinite(relative).any():
         accuracy.set_yscale("log")
+    else:
+        accuracy.set_yticks([])
     if estimate.reason:
         canvas.remark(accuracy, f"Where no bound is drawn, none holds: {estimate.reason}.")
     if len(marks):

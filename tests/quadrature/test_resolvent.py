@@ -47,6 +47,12 @@ def test_bounds_hold_when_the_block_nearly_loses_rank(seed, kernel):
     assert np.isfinite(model.resolvent(SHIFTS).error).all()
 
 
+@pytest.mark.parametrize("seed", [283, 535])
+def test_a_tiny_pivot_beside_the_negative_axis_widens_the_bound(seed):
+    (matrix, ports), shifts = awkward(seed), [-0.3 + 1e-3j, -0.3 + 1e-6j, -0.5 + 1e-9j]
+    assert worst_at_any_step(bq.reduce(matrix, ports, steps=40), shifts, transfer(matrix, ports, shifts)) <= 1
+
+
 def test_the_bound_is_sharp():
     matrix, ports = laplacian_2d(30), units(900, [0, 444])
     model = bq.reduce(matrix, ports, steps=40)

@@ -33,7 +33,8 @@ class Fraction:
         self.pivots = np.ones((len(shifts), width), shifts.dtype)
         """The scalar pivots of the last floor."""
         self.growth = np.zeros(len(shifts))
-        """The largest entry of any `schur` so far. It passes ‖T‖ only at shifts left of the imaginary axis."""
+        """The largest entry of |L||D||Lᵀ| so far, which scales the rounding. It is kept only for Re z < 0: elsewhere it
+        stays near ‖T‖ + |z|."""
         self._may_grow = np.iscomplexobj(shifts) and bool((shifts.real < 0).any())
 
     def advance(self, step: Step) -> None:
@@ -56,7 +57,8 @@ class Fraction:
         self.residual = -products[:, below:, :below].swapaxes(1, 2)
         self.gauss += products[:, below:, below:]
         if self._may_grow:
-            np.maximum(self.growth, np.abs(self.schur).max(axis=(1, 2), initial=0), out=self.growth)
+            sizes = np.triu(np.abs(panel[:, :, : width + below])) ** 2 / np.abs(self.pivots)[:, :, None]
+            np.maximum(self.growth, sizes.sum(axis=1).max(axis=1), out=self.growth)
         self.floors += 1
 
     def anti_gauss(self, step: Step) -> np.ndarray:

@@ -55,7 +55,8 @@ class Chart:
         fraction, ports = self.fraction, self.tridiagonal.ports
         z, gauss = fraction.shifts[1:], fraction.gauss[1:].copy()
         distance = np.where(z.real > 0, np.abs(z), np.abs(z.imag)) - node.depth
-        bounded = (distance > node.depth) & np.isfinite(fraction.schur[1:]).all(axis=(1, 2))
+        bounded = distance > np.maximum(node.depth, 4 * self.tridiagonal.rounding * fraction.growth[1:])
+        bounded &= np.isfinite(fraction.schur[1:]).all(axis=(1, 2))
         moved = np.where(bounded, z - node.depth, 1)
         turn = np.sqrt(moved / np.abs(moved)).conj()[:, None, None]  # e^(−iθ) for θ = arg(z + ν)/2
 
@@ -79,7 +80,10 @@ class Chart:
         reach = self.tridiagonal.receiver_norms / np.sqrt(least)[:, None]
         radius = np.hypot(length / 2, np.linalg.norm(reach, axis=1)) * length
         entry_radius = _outer(np.hstack([lengths / 2, reach]), lengths)
-        entry_floor = self._floor(node, gauss, radau, distance)
+        # ‖x‖² = −Im F/Im z. Left of the imaginary axis F may lie anywhere in its ball; elsewhere the two rules tell.
+        slopes = np.maximum(np.abs(_diagonal(gauss).imag), np.abs(_diagonal(radau).imag))
+        slopes = np.where(z.real[:, None] < 0, np.abs(_diagonal(centre).imag) + lengths**2 / 2, slopes)
+        entry_floor = self._floor(node, np.sqrt(slopes / np.abs(z.imag)[:, None]), distance)
         ceiling = np.hstack([_diagonal(np.abs(centre) + entry_radius + entry_floor), reach**2])
         for bound in (radius, entry_radius, entry_floor, ceiling):
             bound[~bounded] = np.inf
@@ -94,11 +98,10 @@ class Chart:
             size[:, 0] * ceiling,
         )
 
-    def _floor(self, node: Node, gauss: np.ndarray, radau: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        """A change E in the operator moves entry jk by xⱼᵀExₖ, where x = (H + zI)⁻¹b and ‖x‖² = −Im F/Im z."""
+    def _floor(self, node: Node, sources: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """A change E in the operator moves entry jk by xⱼᵀExₖ, where x = (H + zI)⁻¹b has the length `sources`."""
         tridiagonal, z = self.tridiagonal, self.fraction.shifts[1:]
-        slopes = np.maximum(np.abs(_diagonal(gauss).imag), np.abs(_diagonal(radau).imag)) / np.abs(z.imag)[:, None]
-        sources, receivers = np.sqrt(slopes), tridiagonal.receiver_norms / distance[:, None]
+        receivers = tridiagonal.receiver_norms / distance[:, None]
         change = tridiagonal.rounding * (np.maximum(tridiagonal.norm, self.fraction.growth[1:]) + np.abs(z))
         change += node.dropped + (node.noise if self._noise is None else 0)
         floor = change[:, None, None] * _outer(np.hstack([sources, receivers]), sources)

@@ -6,9 +6,9 @@
 A round times blockquad's whole sweep and then a few of the peer's solves, which are scaled up to all 120. The rounds
 go through the frequencies and the dipoles. A peer's answers must agree with blockquad's before its time counts.
 
-emg3d gets the same cells and the same right-hand sides, and each rank runs one of its solves at the same time.
-KSP works in real arithmetic, so it gets the easier real shifts s = ω. It is stopped at the first iteration whose answer
-is accurate enough, which a user could not know.
+A peer is stopped at the first iteration whose answer is accurate enough, which a user could not know. emg3d gets the
+same cells and right-hand sides and runs plain multigrid, one solve on each rank at the same time. KSP works in real
+arithmetic, so it gets the easier real shifts s = ω.
 """
 
 import pickle
@@ -30,7 +30,7 @@ PRECONDITIONERS = ["none", "jacobi", "icc", "gamg", "boomeramg", "ams"]
 def emg3d_solves(arguments, operator, columns, model, omega, turn):
     """The seconds for all dipoles at one frequency, and the error."""
     port, grid = (turn * COMM.size + COMM.rank) % columns.shape[1], operator.grid
-    cells = np.ix_(*map(np.arange, grid.shape))
+    cells, values = np.ix_(*map(np.arange, grid.shape)), model.resolvent([1j * omega]).value[0]
     job = {
         "widths": [widths.tolist() for widths in grid.widths],
         "conductivity": np.broadcast_to(operator.medium.at(grid, 0, cells), grid.shape).tolist(),
@@ -39,13 +39,14 @@ def emg3d_solves(arguments, operator, columns, model, omega, turn):
         "weights": (columns.data * np.sqrt(operator.row_mass(columns.row) * operator.mu)).tolist(),
         "ports": columns.col.tolist(),
         "source": port,
-        "tolerance": arguments.tolerance,
-        "method": arguments.method,
+        "expected": values[:, port].tolist(),
+        "allowed": float(RTOL * np.linalg.norm(values, 2)),
+        "defaults": arguments.defaults,
     }
     command = [arguments.python, str(Path(__file__).with_name("emg3d_solve.py"))]
     reply = subprocess.run(command, input=pickle.dumps(job), stdout=subprocess.PIPE, check=True).stdout
     column, elapsed, cycles = pickle.loads(reply)
-    error = COMM.allreduce(column_error(column, model.resolvent([1j * omega]).value[0], port), op=max)
+    error = COMM.allreduce(column_error(column, values, port), op=max)
     elapsed = np.mean(COMM.allgather(elapsed))
     say(f"  ω = {omega:.3g}: {COMM.allgather(cycles)} cycles, {elapsed:.1f} s a solve, error {error:.1e}")
     return elapsed * columns.shape[1] / COMM.size, error
@@ -81,7 +82,7 @@ def ksp_solves(arguments, operator, columns, model, omega, turn):
     solver.setConvergenceTest(accurate)
     solver.setTolerances(max_it=5000)
     _, setup = timed(solver.setUp)
-    _, blocks = timed(solver.pc.setUpOnBlocks) if hasattr(solver.pc, "setUpOnBlocks") else (None, 0)
+    _, blocks = timed(solver.setUpOnBlocks)
     _, elapsed = timed(lambda: solver.solve(source, solution))
     say(f"  s = {omega:.3g}: set-up {setup + blocks:.1f} s, {solver.its} iterations in {elapsed:.1f} s")
     for thing in (*owned, source, solution):
@@ -123,8 +124,7 @@ def main():
     parser = options(__doc__, rounds=3)
     parser.add_argument("peer", choices=["emg3d", "ksp"])
     parser.add_argument("--python", default=sys.executable, help="the interpreter that has emg3d")
-    parser.add_argument("--method", default="plain", choices=["plain", "bicgstab", "lines", "default"], help="emg3d's")
-    parser.add_argument("--tolerance", type=float, default=1e-6, help="of emg3d's residual")
+    parser.add_argument("--defaults", action="store_true", help="emg3d's own solver settings and stopping test")
     parser.add_argument("--preconditioner", default="jacobi", choices=PRECONDITIONERS, help="KSP's")
     arguments = parser.parse_args()
     operator, ports = maxwell(arguments.set)

@@ -19,8 +19,8 @@ typedef double pair __attribute__((vector_size(16), may_alias, aligned(8)));
 #define NAME(name) SUFFIXED(name, LANES)
 
 /* UNROLL is for loops whose length is a constant once inlined, UNROLL_COLUMNS for loops over p, which may not be. */
-#ifdef __clang__
-#define UNROLL _Pragma("clang loop unroll(full)")
+#ifdef __clang__ /* It unrolls these by itself. */
+#define UNROLL
 #define UNROLL_COLUMNS
 #else
 #define UNROLL _Pragma("GCC unroll 8")

@@ -1,0 +1,49 @@
+"""What one rank of a large job would hold, compute and send: the counts behind the scaling model.
+
+    python benchmarks/one_box.py
+
+One process builds the stencil kernel for the largest box of a cubic grid with a million unknowns a rank, and steps it
+with no messages. If anything in it grew with the whole grid, the memory would show it.
+"""
+
+import tracemalloc
+from unittest import mock
+
+import numpy as np
+from common import COMM, maxwell
+
+from blockquad.cli.rivals import kernel_step
+from blockquad.cli.timing import interleaved, spread
+from blockquad.krylov.kernels.boxes import Decomposition
+from blockquad.krylov.kernels.stencil import StencilKernel
+
+
+def report(ranks):
+    side = round((ranks * 1e6 / 3) ** (1 / 3) + 2 / 3)
+    cut = Decomposition.best((side, side), ranks)
+    rank = max(
+        range(ranks), key=lambda rank: (np.prod([len(part) for part in cut.box(rank)]), len(cut.neighbours(rank)))
+    )
+    i, j = cut.box(rank)
+    lines = sum((1 if di else len(i)) * (1 if dj else len(j)) for di, dj in cut.neighbours(rank))
+    alone = mock.Mock(box=lambda _: (i, j), neighbours=lambda _: {})
+    tracemalloc.start()
+    operator, ports = maxwell([f"grid.cells={[side] * 3}"])
+    width = operator.columns(ports).shape[1]
+    with (
+        mock.patch.object(Decomposition, "best", return_value=alone),
+        kernel_step(StencilKernel, operator, width) as step,
+    ):
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        times = interleaved({"step": step}, 15, COMM)["step"]
+    print(
+        f"{ranks} ranks, {operator.size:,} unknowns: boxes {cut.parts} of {len(i)}×{len(j)}×{side} cells, "
+        f"peak {peak / 1e6:.0f} MB, {spread(1e3 * times)} ms a step, "
+        f"{len(cut.neighbours(rank))} messages with {lines * 3 * side * 8 * width / 1e6:.1f} MB each way"
+    )
+
+
+if __name__ == "__main__":
+    for count in (1, 10, 100, 1000):
+        report(count)

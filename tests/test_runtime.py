@@ -31,7 +31,11 @@ def python(*parts, arguments=(), ranks=1, **variables):
 
 
 def test_our_flags_stay_ours_and_petsc_options_works():
-    script = "from blockquad.runtime import PETSc; print(PETSc.Options().getAll())"
+    script = """
+        from blockquad.runtime import PETSc
+        PETSc.Options().getString("ksp_type")  # PETSc complains at its exit of an option that nobody read.
+        print(PETSc.Options().getAll())
+    """
     options = python(script, arguments=["-help", "-o", "out.h5"], PETSC_OPTIONS="-ksp_type cg")
     assert options["ksp_type"] == "cg"
     assert not {"help", "o"} & options.keys()
@@ -58,6 +62,7 @@ def test_a_petsc_that_the_user_started_keeps_its_options_and_communicator():
         petsc4py.init(["mine", "-ksp_type", "cr"], comm=MPI.COMM_SELF)
         from blockquad.runtime import PETSc, SLEPc
         SLEPc.BV().create().destroy()
+        PETSc.Options().getString("ksp_type")
         if MPI.COMM_WORLD.rank == 0:
             print((PETSc.Options().getAll(), PETSc.COMM_WORLD.size))
     """

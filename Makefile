@@ -27,10 +27,10 @@ test: .venv/installed-dev
 	$(BIN)/python -m pytest
 
 lint: .venv/installed-dev
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	$(BIN)/shellcheck $(SHELL_SCRIPTS)
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+	PATH="$(BIN):$$PATH" shellcheck $(SHELL_SCRIPTS)
 
 test-package: .venv/installed-dev
 	$(BIN)/python -m pytest -m package tests/test_package.py

@@ -30,7 +30,7 @@ TERMS = f"""\
 The claims are those of Zimmerling, Druskin and Simoncini, "Monotonicity, bounds and acceleration of block Gauss and
 Gauss-Radau quadrature for computing Bᵀφ(A)B", but for those marked "blockquad". The media are not the authors'.
 
-- Errors are 2-norms. The *gap* is ‖F̃ₘ₊₁ − F_m‖, which the same m steps give. It is below the paper's ‖F̃_m − F_m‖.
+- Errors are 2-norms. The *gap* is ‖F̃ₘ₊₁ − F_m‖, from the same m steps. For real s it is below the paper's ‖F̃_m − F_m‖.
 - An error is used while Gauss's is over {errors.CLEAR} times the rounding floor plus the reference's own error bound.
 - The *early* steps end when Gauss's error is {errors.LINEAR:.0%} of its first. Medians, rates and halves are of the \
 steps after that, unless a claim is about the early ones.

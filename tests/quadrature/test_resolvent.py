@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -51,6 +52,20 @@ def test_bounds_hold_when_the_block_nearly_loses_rank(seed, kernel):
 def test_a_tiny_pivot_beside_the_negative_axis_widens_the_bound(seed):
     (matrix, ports), shifts = awkward(seed), [-0.3 + 1e-3j, -0.3 + 1e-6j, -0.5 + 1e-9j]
     assert worst_at_any_step(bq.reduce(matrix, ports, steps=40), shifts, transfer(matrix, ports, shifts)) <= 1
+
+
+@pytest.mark.parametrize("options", [{"kernel": "csr"}, {"kernel": "petsc"}, {"pole": 0.1}], ids=str)
+def test_long_sums_of_like_terms_stay_within_the_floor(options):
+    size, shifts = 99_999, np.array([1e-4, 1, 1e3])
+    values = np.array([0.1, 0.7, 1.3])
+    model = bq.reduce(scipy.sparse.diags(np.tile(values, size // 3)), np.full(size, 0.1), steps=6, **options)
+    assert_bounded(model.resolvent(shifts), size / 300 * (1 / (values + shifts[:, None])).sum(axis=1)[:, None, None])
+
+    leaves = scipy.sparse.coo_matrix(np.full((1, size), -(size**-0.5)))
+    star = scipy.sparse.bmat([[scipy.sparse.identity(1), leaves], [leaves.T, scipy.sparse.identity(size)]])
+    model = bq.reduce(star, np.eye(size + 1, 1), steps=6, **options)
+    s, coupling = shifts.astype(np.longdouble), size * np.longdouble(size**-0.5) ** 2
+    assert_bounded(model.resolvent(shifts), (1 / (1 + s - coupling / (1 + s))).astype(float)[:, None, None])
 
 
 def test_the_bound_is_sharp():

@@ -90,6 +90,7 @@ def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
     group.attrs.update(
         ports=tridiagonal.ports, size=tridiagonal.size, norm=tridiagonal.norm, pole=tridiagonal.pole or 0
     )
+    group.attrs["rounding"] = tridiagonal.rounding
     arrays = {
         "r0": tridiagonal.r0,
         "receiver_norms": tridiagonal.receiver_norms,
@@ -118,8 +119,10 @@ def _read_tridiagonal(group: h5py.Group) -> Tridiagonal:
         )
     ]
     scalars = int(facts["ports"]), int(facts["size"]), float(facts["norm"])
-    pole = float(facts["pole"]) or None
-    return Tridiagonal(arrays["r0"], *scalars, arrays["receiver_norms"], pole, steps, arrays["receiver_noise"])
+    pole, rounding = float(facts["pole"]) or None, float(facts["rounding"])
+    return Tridiagonal(
+        arrays["r0"], *scalars, arrays["receiver_norms"], pole, steps, arrays["receiver_noise"], rounding
+    )
 
 
 def _plain(value: Any) -> Any:

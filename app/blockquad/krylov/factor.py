@@ -10,12 +10,10 @@ from blockquad.errors import InputError
 from blockquad.krylov import cholesky
 from blockquad.memory import available_bytes, gigabytes
 from blockquad.operators.base import Operator
-from blockquad.operators.entries import absolute, diagonal, times
+from blockquad.operators.entries import absolute, diagonal, row_lengths, times
 from blockquad.operators.gridded import GridOperator
+from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
-
-SOLVE_ERROR = 4 * float(np.finfo(float).eps)
-"""A solve is taken to be exact for a G whose entries are off by this share."""
 
 
 def grid_factor_bytes(operator: GridOperator) -> float:
@@ -41,7 +39,7 @@ class Factorisation:
             matrix = self._shifted(operator.matrix())
             cleanup.callback(matrix.destroy)
             try:
-                self.error_weights = SOLVE_ERROR * self._dominant_diagonal(matrix)
+                self.error_weights = EPS * np.maximum(4, row_lengths(matrix) / 4) * self._dominant_diagonal(matrix)
                 """d, where a solve with the result x is taken to err in xᵀGx by xᵀdx at most."""
                 solver = (cholesky.Mumps if cholesky.has_mumps() else cholesky.Redundant)(matrix, self._require)
             except cholesky.NotDefinite:

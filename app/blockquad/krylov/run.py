@@ -27,7 +27,7 @@ from blockquad.krylov.task import Task
 from blockquad.memory import peak_bytes
 from blockquad.operators.noise import normal
 from blockquad.quadrature.model import Model
-from blockquad.quadrature.tridiagonal import Step, Tridiagonal
+from blockquad.quadrature.tridiagonal import EPS, ROUNDING, Step, Tridiagonal
 
 log = logging.getLogger("blockquad")
 
@@ -101,7 +101,8 @@ class Run:
         factorisation = self._factorisation
         norm, at = (task.operator.norm() or 1e-100, None) if factorisation is None else (1.0, factorisation.pole)
         norms, noise = self._receivers.measure(factorisation)
-        self.tridiagonal = Tridiagonal(r0, task.ports.count, task.operator.size, norm, norms, at, [], noise)
+        rounding = ROUNDING + EPS * task.operator.longest_row / 4  # The roundings of like terms all go one way.
+        self.tridiagonal = Tridiagonal(r0, task.ports.count, task.operator.size, norm, norms, at, [], noise, rounding)
         self.seconds["assemble"] += time.perf_counter() - began
 
     def restore(self, model: Model, read_block: Callable[[str, np.ndarray], np.ndarray]) -> None:

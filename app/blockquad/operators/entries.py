@@ -22,6 +22,13 @@ def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, np.abs(values, out=values)), comm=matrix.comm)
 
 
+def row_lengths(matrix: PETSc.Mat) -> np.ndarray:
+    """The number of nonzeros in each of this rank's rows."""
+    rows = local_rows(matrix)
+    rows.eliminate_zeros()
+    return np.diff(rows.indptr)
+
+
 def diagonal(matrix: PETSc.Mat) -> np.ndarray:
     """Collective."""
     vector = matrix.getDiagonal()

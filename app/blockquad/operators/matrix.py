@@ -14,7 +14,7 @@ from blockquad.errors import InputError
 from blockquad.operators.base import Operator
 from blockquad.operators.checks import check_entries, check_shell
 from blockquad.operators.distribute import distribute
-from blockquad.operators.entries import diagonal, local_rows
+from blockquad.operators.entries import diagonal, row_lengths
 from blockquad.runtime import MPI, PETSc
 
 _STORED = ("aij", "dense")
@@ -95,6 +95,7 @@ class MatrixOperator(Operator):
 
     def _checked(self, matrix: PETSc.Mat, name: str) -> tuple[PETSc.Mat, float]:
         norm, unsymmetric = check_entries(matrix, name)
+        self.longest_row = self.comm.allreduce(int(row_lengths(matrix).max(initial=self.longest_row)), op=MPI.MAX)
         if unsymmetric:
             mean = self._own(matrix.transpose(PETSc.Mat()))
             mean.axpy(1.0, matrix)
@@ -114,7 +115,7 @@ class MatrixOperator(Operator):
         if norm == 0:
             raise InputError("the mass is zero")
         entries = diagonal(mass)
-        if self.comm.allreduce(not (entries > 0).all() or local_rows(mass).count_nonzero() > len(entries), MPI.LOR):
+        if self.comm.allreduce(not (entries > 0).all() or row_lengths(mass).sum() > len(entries), MPI.LOR):
             self._mass = mass
             return
         self._diagonal = entries

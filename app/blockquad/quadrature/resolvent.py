@@ -46,8 +46,9 @@ class Chart:
 
     def keep(self, which: np.ndarray) -> None:
         self.factor = self.factor[which]
-        for part in filter(None, (self.fraction, self._noise)):
-            part.keep(np.append(True, which))
+        self.fraction.keep(np.append(True, which))
+        if self._noise is not None:
+            self._noise.keep(np.append(True, which))
 
     @np.errstate(all="ignore")
     def enclosure(self, node: Node) -> Enclosure:

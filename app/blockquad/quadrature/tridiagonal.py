@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 EPS = float(np.finfo(float).eps)
+ROUNDING = 30 * EPS
 
 
 @dataclass(frozen=True)
@@ -46,16 +47,13 @@ class Tridiagonal:
     steps: list[Step] = field(default_factory=list)
     receiver_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """The relative error of a solve for each passive receiver. Zero without a pole."""
+    rounding: float = ROUNDING
+    """ρ, the change in T that the arithmetic of a step is taken to cause, relative to `norm`."""
 
     @property
     def exact(self) -> bool:
         """Whether the Krylov space is exhausted, so that only rounding separates the Gauss rule from the answer."""
         return len(self.steps[-1].beta if self.steps else self.r0) == 0
-
-    @property
-    def rounding(self) -> float:
-        """The change in T that the arithmetic of a step is taken to cause, relative to ‖T‖. Long sums add to it."""
-        return 30 * EPS * max(1.0, self.size / 1e5) ** 0.5
 
     def truncated(self, steps: int) -> Tridiagonal:
         return replace(self, steps=self.steps[:steps])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from blockquad.krylov.kernels.base import Kernel
+from blockquad.krylov.kernels.sums import inner
 from blockquad.operators.base import Operator
 from blockquad.runtime import PETSc, SLEPc
 
@@ -19,7 +20,7 @@ class PetscKernel(Kernel):
         return True
 
     def __init__(self, operator: Operator, width: int) -> None:
-        self._matrix, self._width = operator.matrix(), width
+        self._matrix, self._width, self._comm = operator.matrix(), width, operator.comm
         self._is_shell = operator.nonzeros is None
         self.rows = np.arange(*self._matrix.getOwnershipRange(), dtype=np.int64)
         self._blocks = []
@@ -91,7 +92,9 @@ class PetscKernel(Kernel):
         return self._small
 
     def _inner(self, left: SLEPc.BV, right: SLEPc.BV) -> np.ndarray:
-        product = right.dot(left)
-        result = product.getDenseArray().copy()
-        product.destroy()
-        return result
+        """Not BV's own dot, whose long sums round too much."""
+        views = [(block, block.getMat()) for block in ([left] if left is right else [left, right])]
+        product = inner(views[0][1].getDenseArray(), views[-1][1].getDenseArray(), self._comm)
+        for block, view in views:
+            block.restoreMat(view)
+        return product

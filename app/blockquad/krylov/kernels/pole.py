@@ -6,7 +6,7 @@ import numpy as np
 
 from blockquad.krylov.factor import Factorisation
 from blockquad.krylov.kernels.base import Kernel
-from blockquad.runtime import MPI
+from blockquad.krylov.kernels.sums import inner
 
 
 class PoleKernel(Kernel):
@@ -55,6 +55,4 @@ class PoleKernel(Kernel):
         """The factorisation belongs to the caller."""
 
     def _inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        product = np.ascontiguousarray(left.T @ right)
-        self._factorisation.comm.Allreduce(MPI.IN_PLACE, product)
-        return product
+        return inner(left, right, self._factorisation.comm)

@@ -7,6 +7,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.cli.main import main
+from launch import ROOT, blockquad
 from references import laplacian_2d, maxwell_case, units
 
 
@@ -48,6 +49,14 @@ def test_a_maxwell_model_gives_fields_in_si(model):
     assert [float(row["im"]) for row in rows] == maxwell.frequency_response([0.1]).value.imag.ravel().tolist()
     rows = rows_of("--times", "2", "--waveform", "off")
     assert [float(row["value"]) for row in rows] == maxwell.transient([2], waveform="off").value.ravel().tolist()
+
+
+def test_switch_off_after_a_run_without_times(model):
+    problem = ROOT / "tests" / "formats" / "samples" / "version1.toml"
+    assert blockquad("run", problem, "-o", "times.h5", "--set", "solver.steps=9").returncode == 0
+    assert blockquad("run", problem, "-o", "m.h5", "--set", "solver.steps=9", "--shifts", "1").returncode == 0
+    early, late = (blockquad("eval", file, "--times", "2", "--waveform", "off") for file in ("times.h5", "m.h5"))
+    assert "after the switch-off" in early.stdout and late.stdout == early.stdout
 
 
 def test_json_is_strict_and_says_why_an_error_is_inf(model, capsys):

@@ -61,6 +61,7 @@ def test_long_sums_of_like_terms_stay_within_the_floor(options):
     model = bq.reduce(scipy.sparse.diags(np.tile(values, size // 3)), np.full(size, 0.1), steps=6, **options)
     assert_bounded(model.resolvent(shifts), size / 300 * (1 / (values + shifts[:, None])).sum(axis=1)[:, None, None])
 
+    size = 5000 if "pole" in options else size  # MUMPS takes quadratic time on a star.
     leaves = scipy.sparse.coo_matrix(np.full((1, size), -(size**-0.5)))
     star = scipy.sparse.bmat([[scipy.sparse.identity(1), leaves], [leaves.T, scipy.sparse.identity(size)]])
     model = bq.reduce(star, np.eye(size + 1, 1), steps=6, **options)

@@ -7,6 +7,7 @@ import os
 import sys
 
 from blockquad.cli import points, tables
+from blockquad.cli.switch_off import with_static_field
 from blockquad.errors import InputError
 from blockquad.formats.atomic import replacing
 from blockquad.formats.result import load
@@ -21,6 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     model = load(arguments.result)
+    if arguments.waveform == "off":
+        model = with_static_field(model)
     answers = points.answers(model, points.given(arguments), arguments.waveform)
     if arguments.waveform and not any(answer.noun == "time" for answer in answers):
         raise InputError("--waveform applies to --times")

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from blockquad.cli import points, survey_plots
 from blockquad.cli.figures import canvas, convergence, medium, response, sweeps
+from blockquad.cli.switch_off import with_static_field
 from blockquad.errors import InputError
 from blockquad.formats.atomic import check_writable
 from blockquad.formats.problem import DIMENSIONS, Problem, parse_text
@@ -42,8 +43,11 @@ def execute(arguments: argparse.Namespace) -> int:
     if os.path.realpath(arguments.output) == os.path.realpath(arguments.result):
         raise InputError(f"-o {arguments.output} would overwrite the model")
     check_writable(arguments.output)
+    model = load(arguments.result)
     with canvas.style():
-        canvas.write(figure_of(load(arguments.result), arguments), arguments.output)
+        canvas.write(
+            figure_of(with_static_field(model) if arguments.waveform == "off" else model, arguments), arguments.output
+        )
     print(f"saved {arguments.output}")
     return 0
 

@@ -24,6 +24,7 @@ class Answer:
     """"shift", "frequency" or "time"."""
     points: np.ndarray
     estimate: Estimate
+    waveform: str | None = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,8 +49,8 @@ def answers(model: Model, points: Mapping[str, Any] | None = None, waveform: str
     for kind, noun in KINDS.items():
         values = checked_points((points or model.info).get(kind, ()), kind, real=kind != "shifts")
         if len(values) and kind == "times":
-            estimate = model.transient(values, waveform=waveform or model.info.get("waveform", "impulse"))
-            result.append(Answer(noun, values, estimate))
+            shape = waveform or model.info.get("waveform", "impulse")
+            result.append(Answer(noun, values, model.transient(values, waveform=shape), shape))
         elif len(values):
             result.append(
                 Answer(noun, values, (model.resolvent if kind == "shifts" else model.frequency_response)(values))

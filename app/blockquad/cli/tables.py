@@ -15,6 +15,13 @@ from blockquad.cli.points import Answer, spelled
 from blockquad.quadrature.enclosure import spectral_norm
 from blockquad.quadrature.model import Model
 
+_CONVENTIONS = {
+    None: "frequencies in Hz, for exp(+iwt)",
+    "impulse": "both per second, at times in seconds after an impulse",
+    "on": "times in seconds after the switch-on",
+    "off": "times in seconds after the switch-off",
+}
+
 
 def text(model: Model, answer: Answer, *, most_rows: int | None = None) -> str:
     """Each entry with its bound, and then each point's whole matrix with its bound."""
@@ -45,8 +52,11 @@ def text(model: Model, answer: Answer, *, most_rows: int | None = None) -> str:
         *_table([answer.noun, "2-norm", "error", "relative"], wholes, len(value), most_rows),
     ]
     if model._medium is not None and answer.noun != "shift":
-        lines.append(
-            "H in A/m and E in V/m, per unit source (per second after an impulse); Hz and seconds; exp(+iwt), z up."
+        lines.append(f"H in A/m and E in V/m for a source of unit moment, with z up; {_CONVENTIONS[answer.waveform]}.")
+    if entry_rtol := model.info.get("entry_rtol"):
+        missed = np.count_nonzero(estimate.entry_error > entry_rtol * np.abs(value))
+        lines += [f"{missed:,} of {value.size:,} entries are less accurate than entry_rtol = {entry_rtol:g}."] * bool(
+            missed
         )
     if estimate.reason:
         lines.append(f"Where the error is inf, no bound holds: {estimate.reason}.")

@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from blockquad.errors import InputError
-from blockquad.operators.entries import local_rows, row_lengths, times
+from blockquad.operators.entries import local_rows, times
 from blockquad.runtime import PETSc
 
 Require = Callable[[float, str], None]
@@ -45,7 +45,6 @@ class Mumps:
 
     def __init__(self, matrix: PETSc.Mat, require: Require) -> None:
         self._sizes, self._comm = matrix.getSizes()[0], matrix.comm
-        longest = matrix.comm.tompi4py().allreduce(row_lengths(matrix).max(initial=0), op=max)
         for attempt in range(5):
             self._pc = _preconditioner(matrix)
             self._pc.setFactorSolverType("mumps")
@@ -53,8 +52,6 @@ class Mumps:
             self._factor = self._pc.getFactorMatrix()
             self._factor.setMumpsIcntl(23, 1 if attempt == 0 else 0)
             self._factor.setMumpsIcntl(14, 20 * 3 ** max(0, attempt - 1))  # percent of spare workspace
-            if longest > 10 * np.sqrt(matrix.getSize()[0]):
-                self._factor.setMumpsIcntl(7, 6)  # QAMD: the other orderings take quadratic time on a graph's hubs.
             try:
                 self._pc.setUp()
             except PETSc.Error:

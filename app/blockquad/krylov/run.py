@@ -182,7 +182,7 @@ class Run:
         if steps == 0:
             return _Verdict(False, False, False)
         done, left = monitor.look(), monitor.steps_left()
-        may_switch = self._may_switch and not done and monitor.looks >= pole.PATIENCE
+        may_switch = self._may_switch and not done and monitor.watched_for >= pole.PATIENCE
         switch = may_switch and pole.heading_past_limit(steps, left, expected, settings)
         if settings.steps is not None:
             done, left = False, settings.steps - steps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from blockquad.quadrature.tridiagonal import Tridiagonal
 from blockquad.runtime import MPI
 
 WATCHED = 3
-"""How many of a query's points are tested at every step."""
+"""How many of a query's points are tested as the run goes."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def rates(query: Query, norm: float) -> np.ndarray:
 
 
 class Monitor:
-    """Tests the slowest few points at each step, on rank 0, and has the ranks confirm all of them before a stop."""
+    """Tests the slowest few points as the run goes, on rank 0, and has the ranks confirm all of them before a stop."""
 
     def __init__(self, tridiagonal: Tridiagonal, queries: list[Query], settings: Settings, comm: MPI.Comm) -> None:
         self._tridiagonal, self._queries, self._settings, self._comm = tridiagonal, queries, settings, comm
@@ -95,7 +96,10 @@ class Monitor:
 
     def look(self) -> bool:
         """Whether more steps are of no use to the watched points. Rank 0 only."""
-        node, steps = self.node(), len(self._tridiagonal.steps)
+        steps = len(self._tridiagonal.steps)
+        if self._far_from_done(steps):
+            return False
+        node = self.node()
         if not self._sweeps or self._sweeps[0].node.depth != node.depth:
             self._sweeps = [Sweep(self._tridiagonal, query.shifts(), node) for query in self._watched]
         parts = []
@@ -107,15 +111,16 @@ class Monitor:
         return self._history[-1][1] <= 1
 
     @property
-    def looks(self) -> int:
-        """How many there were at the points that are watched now."""
-        return len(self._history)
+    def watched_for(self) -> int:
+        """The number of steps for which the same points have been watched."""
+        return self._history[-1][0] - self._history[0][0] + 1 if self._history else 0
 
     def steps_left(self) -> float:
-        """By the rate over the latter half of the looks; inf if there was no gain. Rank 0 only."""
-        if self.looks < 4:
+        """By the rate over the latter half of the watch; inf if there was no gain. Rank 0 only."""
+        if len(self._history) < 4:
             return np.inf
-        (then, before), (now, after) = self._history[self.looks // 2 - 1], self._history[-1]
+        now, after = self._history[-1]
+        then, before = self._history[bisect.bisect(self._history, (now - self.watched_for / 2,)) - 1]
         if after <= 1:
             return 0.0
         return float(np.log(after) * (now - then) / np.log(before / after)) if after < before < np.inf else np.inf
@@ -131,6 +136,12 @@ class Monitor:
                 worst = np.concatenate(shares)[np.argsort(-standings[-1].to_go)[:WATCHED]]
                 self._watched[index], self._sweeps, self._history = query.subset(worst), [], []
         return Standing.joined(standings)
+
+    def _far_from_done(self, steps: int) -> bool:
+        """On a small problem a look costs more than a step, so some are left out while digits are still missing."""
+        if self.watched_for < 20 or self._history[-1][1] < 30:
+            return False
+        return steps - self._history[-1][0] < min(10, self.watched_for / 10, self.steps_left() / 10)
 
     def _judge(self, query: Query, node: Node) -> Standing:
         shifts = query.shifts()

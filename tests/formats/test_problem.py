@@ -12,6 +12,7 @@ from blockquad.errors import InputError
 from blockquad.formats.problem import MatrixPort, parse_shift, parse_text, read_problem, shipped_problems
 from blockquad.operators.medium import MU0
 from blockquad.operators.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from launch import ROOT
 
 SURVEY = """
 [operator]
@@ -200,3 +201,13 @@ def test_shipped_problems_are_valid_and_say_how_to_run_them(name):
 def test_a_misspelt_name():
     with pytest.raises(InputError, match="did you mean maxwell3d"):
         read_problem("maxwel3d")
+
+
+def test_the_manual_shows_valid_files():
+    reference, tutorial = (
+        re.search("```toml\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)[1]
+        for page in ("problem-files.md", "tutorial.md")
+    )
+    assert len(parse(reference).receivers) == 11
+    excerpt, shipped = parse(tutorial, "operator.kind=maxwell3d", with_grid=False), read_problem("marine-csem")
+    assert (excerpt.ports, excerpt.receivers, excerpt.solver) == (shipped.ports, shipped.receivers[21:], shipped.solver)

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from blockquad.errors import InputError
 from blockquad.operators.grid import Grid
@@ -16,7 +18,7 @@ def cells(conductivity):
 
 
 @pytest.mark.parametrize(
-    ("given", "order"),
+    ("array", "order"),
     [
         (MODELS[0], [0, 0, 0]),
         (MODELS[0].tolist(), [0, 0, 0]),
@@ -29,8 +31,8 @@ def cells(conductivity):
         (Medium(1 / FLAT, resistivity=True), [0, 1, 2]),
     ],
 )
-def test_every_form_of_array(given, order):
-    np.testing.assert_allclose(cells(given), MODELS[order], rtol=1e-15)
+def test_every_form_of_array(array, order):
+    np.testing.assert_allclose(cells(array), MODELS[order], rtol=1e-15)
 
 
 def test_later_regions_win_and_z_points_up():
@@ -40,6 +42,16 @@ def test_later_regions_win_and_z_points_up():
     expected[:, 2:, :, 2:4] = np.reshape([4, 5, 6], (3, 1, 1, 1))
     np.testing.assert_array_equal(cells(medium), expected)
     assert Medium.on(GRID, medium).extremes(GRID) == (1, 6)
+
+
+SPANS = st.lists(st.integers(-7, 7).map(lambda half: half / 2), min_size=2, max_size=2, unique=True).map(sorted)
+
+
+@given(st.lists(st.tuples(SPANS, SPANS, SPANS), max_size=4), SPANS)
+def test_extremes_miss_no_cell(boxes, layer):
+    regions = [Box([9, 0.1, 5, 0.3][k], x=x, y=y, z=z) for k, (x, y, z) in enumerate(boxes)]
+    medium = Medium(1, [Layer(1.5, bottom=layer[0], top=layer[1]), *regions])
+    assert Medium.on(GRID, medium).extremes(GRID) == (cells(medium).min(), cells(medium).max())
 
 
 def test_a_dipping_layer_descends_towards_its_azimuth():

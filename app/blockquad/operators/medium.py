@@ -127,12 +127,22 @@ class Medium:
     def extremes(self, grid: Grid) -> tuple[float, float]:
         """The least and the greatest σ of any cell along any axis."""
         low, high = math.inf, 0.0
-        for plane in range(grid.shape[0]):
-            cells = np.ix_(np.array([plane]), *map(np.arange, grid.shape[1:]))
+        planes, *others = (self._distinct(grid, axis) for axis in range(len(grid.shape)))
+        for plane in planes:
+            cells = np.ix_(np.array([plane]), *others)
             for axis in range(len(grid.shape)):
                 sigma = self.at(grid, axis, cells)
                 low, high = min(low, sigma.min()), max(high, sigma.max())
         return float(low), float(high)
+
+    def _distinct(self, grid: Grid, axis: int) -> np.ndarray:
+        """Indices along an axis that between them meet every value: the first, and those next to a region's face."""
+        parts = self.background if isinstance(self.background, tuple) else [self.background]
+        if any(part.ndim for part in parts) or any(getattr(region, "dip", 0) for region in self.regions):
+            return np.arange(grid.shape[axis])
+        spans = [(r.x, r.y, r.z)[axis] if isinstance(r, Box) else (r.bottom, r.top) for r in self.regions]
+        faces = np.searchsorted(grid.centres[axis], np.ravel([UNBOUNDED, *spans]))
+        return np.unique(np.clip([faces, faces + 1], 0, grid.shape[axis] - 1))
 
 
 def _by_axis(parts: Sequence[Any]) -> tuple[Any, Any, Any]:

@@ -147,6 +147,13 @@ def test_a_file_size_limit_leaves_the_last_checkpoint_whole(ranks):
     assert Path("out.h5").read_bytes() == before and os.listdir() == ["out.h5"]
 
 
+def test_a_finished_run_whose_blocks_do_not_fit_keeps_its_result():
+    large = ["run", "diffusion2d", "--set", "grid.cells=[700,700]", "-o", "out.h5", "--resume", "--shifts", "100"]
+    process = blockquad(*large, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (16 << 20, 16 << 20)))
+    assert process.returncode == 0 and "without its checkpoint" in process.stderr
+    assert bq.load("out.h5").converged
+
+
 FAULTY = """
 import sys
 from blockquad.cli.main import main

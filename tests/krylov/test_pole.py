@@ -122,6 +122,15 @@ def test_a_factorisation_that_cannot_fit_is_refused_with_its_size(monkeypatch):
         bq.reduce(huge, [bq.MagneticDipole([0, 0, 0], "z")], shifts=[1], pole=1.0)
 
 
+def test_a_pole_rescues_a_shift_lost_in_rounding_unless_a_is_singular():
+    graded, path = np.diag(np.geomspace(1e-3, 1e13, 30)), np.diag([1.0, 2, 1]) - np.eye(3, k=1) - np.eye(3, k=-1)
+    model = bq.reduce(graded, np.ones(30), shifts=[1e-3])
+    assert model.converged and model.info["pole"]
+    assert_bounded(model.resolvent([1e-3]), transfer(graded, np.ones(30), [1e-3]))
+    with pytest.warns(bq.AccuracyWarning, match="no bound holds"):
+        assert np.isinf(bq.reduce(path, np.eye(3, 1), shifts=[1e-18]).resolvent([1e-18]).error[0])
+
+
 def without_mumps():
     cholesky.has_mumps = lambda: False
     matrix, mass = rod(200)

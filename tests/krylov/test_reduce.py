@@ -71,6 +71,11 @@ def zero_and_repeated_columns():
 @check
 def scales():
     solves(GRID, RANDOM * [1e-6, 1, 1e6, 1e12])
+    solves(GRID, RANDOM * [1e-45, 1, 1e-45, 1e45])
+    refused(GRID, RANDOM * [1, 1e-80, 1, 1], "column 1 of B")
+    lopsided = scipy.sparse.block_diag([laplacian_2d(30), [[1.0]]])
+    response = bq.reduce(lopsided, units(901, [400, 900]) * [1e-12, 1], shifts=SHIFTS).resolvent(SHIFTS)
+    assert (response.entry_error[:, 0, 0] <= 1e-6 * np.abs(response.value[:, 0, 0])).all()
     for scale in (1e-12, 1e12):
         solves(scale * GRID, RANDOM, shifts=[scale * shift for shift in SHIFTS])
 
@@ -197,6 +202,10 @@ def masses():
         model = bq.reduce(matrix, RANDOM, mass=diagonal, shifts=SHIFTS)
         assert model.info["pole"] is None
         assert_bounded(model.resolvent(SHIFTS), truth)
+    vector = PETSc.Vec().createMPI(81)
+    vector.array[:] = diagonal[slice(*vector.getOwnershipRange())]
+    assert_bounded(bq.reduce(GRID, RANDOM, mass=vector, shifts=SHIFTS).resolvent(SHIFTS), truth)
+    refused(GRID, RANDOM, "real matrix", mass=["a"] * 81)
     consistent = (abs(GRID) + scipy.sparse.identity(81)) / 6
     solves(GRID, RANDOM, mass=consistent)
     solves(GRID, RANDOM, mass=np.diag(diagonal * (np.arange(81) % 2)))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -67,6 +68,15 @@ def test_long_sums_of_like_terms_stay_within_the_floor(options):
     model = bq.reduce(star, np.eye(size + 1, 1), steps=6, **options)
     s, coupling = shifts.astype(np.longdouble), size * np.longdouble(size**-0.5) ** 2
     assert_bounded(model.resolvent(shifts), (1 / (1 + s - coupling / (1 + s))).astype(float)[:, None, None])
+
+
+def test_a_long_row_in_a_shell_matrix_stays_within_the_floor():
+    size, shifts = 16384, np.array([1e-4, 1])
+    leaves = scipy.sparse.coo_matrix(np.full((1, size), -1 / 128))
+    star = scipy.sparse.bmat([[scipy.sparse.identity(1), leaves], [leaves.T, scipy.sparse.identity(size)]], "csr")
+    model = bq.reduce(scipy.sparse.linalg.aslinearoperator(star), np.append(1, np.full(size, 0.003)), shifts=shifts)
+    exact = (1 + 0.384) ** 2 / 2 / shifts + (1 - 0.384) ** 2 / 2 / (2 + shifts)
+    assert_bounded(model.resolvent(shifts), exact[:, None, None])
 
 
 def test_the_bound_is_sharp():

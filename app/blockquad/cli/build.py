@@ -32,7 +32,7 @@ _Ports = tuple[scipy.sparse.coo_matrix, list[str | None]]
 
 
 @contextmanager
-def task_of(problem: Problem, comm: MPI.Comm) -> Iterator[Task]:
+def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[Task]:
     """Collective. The operator is destroyed afterwards, unless a rank may have failed alone."""
     began, cleanup = time.perf_counter(), ExitStack()
     solver = {key: value for key, value in problem.solver.items() if key != "checkpoint_seconds"}
@@ -42,10 +42,10 @@ def task_of(problem: Problem, comm: MPI.Comm) -> Iterator[Task]:
         if problem.grid is not None:
             operator = _grid_operator(problem, comm)
             cleanup.callback(operator.close)
-            yield Task.of(operator, problem.ports, problem.receivers, settings, began=began)
+            yield Task.of(operator, problem.ports, problem.receivers, settings, began=began, dry=dry)
         else:
             operator, (ports, names), (receivers, more), notes = _file_operator(problem, comm, cleanup)
-            yield Task.of(operator, ports, receivers, settings, began=began, names=names + more, notes=notes)
+            yield Task.of(operator, ports, receivers, settings, began=began, names=names + more, notes=notes, dry=dry)
     except (InputError, OSError):
         cleanup.close()
         raise

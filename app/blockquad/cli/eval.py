@@ -24,7 +24,7 @@ def execute(arguments: argparse.Namespace) -> int:
     model = load(arguments.result)
     if arguments.waveform == "off":
         model = with_static_field(model)
-    answers = points.answers(model, points.given(arguments), arguments.waveform)
+    answers = points.answers(model, points.given(arguments), arguments.waveform or (arguments.times and "impulse"))
     if arguments.waveform and not any(answer.noun == "time" for answer in answers):
         raise InputError("--waveform applies to --times")
     if not answers and not arguments.json:
@@ -32,7 +32,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.csv is not None:
         if len(answers) != 1:
             raise InputError("a CSV file holds one kind of point; give one of --shifts, --times and --frequencies")
-        if arguments.csv == "-":
+        if _is_standard_output(arguments.csv):
             tables.write_csv(sys.stdout, model, answers[0])
         elif os.path.realpath(arguments.csv) == os.path.realpath(arguments.result):
             raise InputError(f"--csv {arguments.csv} would overwrite the model")
@@ -46,3 +46,8 @@ def execute(arguments: argparse.Namespace) -> int:
     elif answers[0].estimate.reason:
         print(f"warning: some errors are inf: {answers[0].estimate.reason}", file=sys.stderr)
     return 0
+
+
+def _is_standard_output(path: str) -> bool:
+    """/dev/stdout may lead to a job's log, which must not be replaced."""
+    return path == "-" or (os.path.exists(path) and os.path.samestat(os.stat(path), os.fstat(1)))

@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,7 +16,7 @@ from blockquad.cli.forecast import forecast
 from blockquad.cli.progress import Progress, duration
 from blockquad.cli.signals import StopSignals
 from blockquad.collective import decided
-from blockquad.errors import InputError
+from blockquad.errors import InputError, OutputError
 from blockquad.formats import checkpoint, field_file, result, xdmf
 from blockquad.formats.atomic import check_writable
 from blockquad.formats.detect import split_spec
@@ -33,6 +34,12 @@ POLL_SECONDS = 0.1
 SLOW_DISK = 100e6
 """The bytes a second that the first checkpoint is allowed before the wall time; later ones go by the last."""
 MOST_ROWS = 60
+_ADVICE = {
+    "signal": "; --resume goes on from here",
+    "wall_time": "; --resume goes on from here",
+    "max_steps": "; --resume with a larger solver.max_steps goes on from here",
+}
+"""For each stop that a run can go on from."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +65,7 @@ def run_job(job: Job, signals: StopSignals, comm: MPI.Comm) -> int:
     """Returns the exit code. Collective."""
     decided(comm, partial(_check, job))
     say = print if comm.rank == 0 else lambda *_, **__: None
-    with task_of(job.problem, comm) as task, Run(task) as run:
+    with task_of(job.problem, comm, dry=job.dry) as task, Run(task) as run:
         for note in task.notes:
             say(f"note: {note}")
         if job.dry:
@@ -75,7 +82,7 @@ def run_job(job: Job, signals: StopSignals, comm: MPI.Comm) -> int:
         say(_opening(job, run, saved))
         keeper.supervise()
         shortfall = describe_shortfall(run)
-        model = keeper.save(with_blocks=job.wants_checkpoints or run.stopped in ("max_steps", "signal", "wall_time"))
+        model = keeper.finish()
         interrupted = run.stopped in ("signal", "wall_time")
         if job.fields is not None and not interrupted:
             field_file.write(job.fields, second_pass(run), task.queries[0], task.operator)
@@ -84,8 +91,7 @@ def run_job(job: Job, signals: StopSignals, comm: MPI.Comm) -> int:
             print(f"\n{tables.text(model, answer, most_rows=MOST_ROWS)}")
         print(f"\n{_closing(job, model)}")
         if shortfall:
-            advice = "" if run.stopped == "rounding" else "; --resume goes on from here"
-            print(f"blockquad: {shortfall}{advice}", file=sys.stderr)
+            print(f"blockquad: {shortfall}{_ADVICE.get(run.stopped, '')}", file=sys.stderr)
     return 3 if shortfall else 0
 
 
@@ -122,6 +128,18 @@ class _Keeper(Supervisor):
             return None
         return due
 
+    def finish(self) -> Model:
+        """Save the result, with its blocks if the run may go on. With no checkpoint to protect, less beats nothing."""
+        run, job = self._run, self._job
+        if job.wants_checkpoints or run.stopped in _ADVICE:
+            try:
+                return self.save(with_blocks=True)
+            except OutputError as error:
+                if run.stopped in _ADVICE or decided(run.comm, lambda: os.path.exists(job.output)):
+                    raise
+                run.note(f"{error}; saving the result without its checkpoint")
+        return self.save(with_blocks=False)
+
     def save(self, *, with_blocks: bool) -> Model:
         run, problem, began = self._run, self._job.problem, time.monotonic()
         model = run.model()
@@ -145,14 +163,20 @@ class _Keeper(Supervisor):
 def _check(job: Job) -> None:
     if not job.interval > 0:
         raise InputError(f"solver.checkpoint_seconds must be positive, not {job.interval:g}")
-    problem = job.problem
-    named = [problem.source, problem.file, problem.mass, *(getattr(port, "file", None) for port in problem.ports)]
-    taken = {os.path.realpath(split_spec(spec)[0]): "an input" for spec in named if spec}
-    for path in [] if job.dry else filter(None, (job.output, job.fields, job.fields and str(xdmf.path_of(job.fields)))):
+    taken = {os.path.realpath(split_spec(spec)[0]): "an input" for spec in (job.problem.source, *job.problem.inputs)}
+    for path in _outputs(job):
         check_writable(path)
         if os.path.realpath(path) in taken:
             raise InputError(f"cannot write {path}: it is also {taken[os.path.realpath(path)]}")
         taken[os.path.realpath(path)] = "another output"
+
+
+def _outputs(job: Job) -> Iterator[str]:
+    if not job.dry:
+        yield job.output
+        if job.fields is not None:
+            yield job.fields
+            yield str(xdmf.path_of(job.fields))
 
 
 def _opening(job: Job, run: Run, saved: Model | None) -> str:

@@ -57,6 +57,8 @@ class Problem:
     overrides: tuple[str, ...]
     folder: Path
     kind: str
+    inputs: tuple[str, ...] = ()
+    """Every file that the problem names."""
 
     grid: Grid | None = None
     medium: Medium | None = None
@@ -149,6 +151,7 @@ def parse_problem(
         if name is not None and count > 1:
             raise top.error(f"{count} ports or receivers have the name {name!r}; give each its own")
     parts |= _evaluate(top.table("evaluate"), kind)
+    parts["inputs"] = tuple(str(locate(name, folder)) for name in _file_names(top.content))
     parts |= {"ports": ports, "receivers": receivers, "solver": _solver(top.table("solver"))}
     return Problem(source=source, text=text, overrides=tuple(overrides), folder=folder, kind=kind, **parts)
 
@@ -165,6 +168,14 @@ def parse_shift(shift: str | complex) -> complex:
     if not cmath.isfinite(value):
         raise InputError(f'{shift!r} is not a shift; write a finite number such as 0.05, "0.1i" or "1+2i"')
     return value
+
+
+def _file_names(content: Any, key: str = "") -> list[str]:
+    if isinstance(content, dict):
+        return [name for inner, value in content.items() for name in _file_names(value, inner)]
+    if isinstance(content, list):
+        return [name for value in content for name in _file_names(value, key)]
+    return [content] if key in ("file", "mass") and isinstance(content, str) else []
 
 
 def _permeability(table: Table) -> float:

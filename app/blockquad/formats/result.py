@@ -1,4 +1,4 @@
-"""The result file: one model in HDF5. docs/result-file.md describes the layout.
+"""The result file: one model in HDF5. docs/files.md describes the layout.
 
 h5py is always handed an open Python file. HDF5 then takes no lock, which would fail on NFS and Lustre.
 """
@@ -37,7 +37,7 @@ def image(model: Model) -> bytes:
     info, buffer = dict(model.info), io.BytesIO()
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     versions = info.pop("versions", None) or {"blockquad": blockquad.__version__} | loaded
-    with h5py.File(buffer, "w") as file:
+    with h5py.File(buffer, "w", libver=("v108", "v110")) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, unbounded=model._unbounded)
         file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
         for name, content in (("info", info), ("names", model.names), ("versions", versions)):
@@ -105,7 +105,7 @@ def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
             matrix = getattr(step, name)
             padded[: matrix.shape[0], : matrix.shape[1]] = matrix
     for name, array in arrays.items():
-        # The checksum keeps a damaged file from giving a false bound.
+        # Checksums keep a damaged file from giving a false bound. From HDF5 1.8 on, the attributes have them too.
         group.create_dataset(name, data=array, fletcher32=array.size > 0)
 
 

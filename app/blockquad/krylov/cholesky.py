@@ -23,7 +23,7 @@ class TooLarge(InputError):
     """The factorisation would not fit in memory."""
 
 
-class NotDefinite(Exception):
+class NotDefinite(InputError):
     """A pivot was not positive."""
 
 

@@ -10,7 +10,7 @@ from blockquad.errors import InputError
 from blockquad.krylov import cholesky
 from blockquad.memory import available_bytes, gigabytes
 from blockquad.operators.base import Operator
-from blockquad.operators.entries import absolute, diagonal, row_lengths, times
+from blockquad.operators.entries import absolute, diagonal, diagonal_matrix, row_lengths, times
 from blockquad.operators.gridded import GridOperator
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
@@ -43,7 +43,7 @@ class Factorisation:
                 """d, where a solve with the result x is taken to err in xᵀGx by xᵀdx at most."""
                 solver = (cholesky.Mumps if cholesky.has_mumps() else cholesky.Redundant)(matrix, self._require)
             except cholesky.NotDefinite:
-                raise InputError(self._not_definite()) from None
+                raise cholesky.NotDefinite(self._not_definite()) from None
             cleanup.callback(solver.close)
             self.solve, self.close = solver.solve, cleanup.pop_all().close
 
@@ -55,10 +55,8 @@ class Factorisation:
 
     def _shifted(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """By a matrix sum even for M = I, which makes room for diagonal entries that A lacks."""
-        mass, total, count = self._mass, matrix.copy(), len(self.rows)
-        if mass is None:
-            pattern = np.arange(count + 1, dtype=PETSc.IntType), self.rows.astype(PETSc.IntType), np.ones(count)
-            mass = PETSc.Mat().createAIJ(matrix.getSizes(), csr=pattern, comm=self.comm)
+        mass = diagonal_matrix(np.ones(len(self.rows)), self.comm) if self._mass is None else self._mass
+        total = matrix.copy()
         total.axpy(self.pole, mass, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         if mass is not self._mass:
             mass.destroy()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from blockquad.errors import InputError
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.normalise import normalise
 from blockquad.quadrature.tridiagonal import EPS, Step, Tridiagonal
@@ -22,6 +23,8 @@ def begin(kernel: Kernel, block: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """
     largest = np.maximum(block.max(axis=0, initial=0), -block.min(axis=0, initial=0))
     comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+    for column in np.flatnonzero((largest > 1e50) | ((largest < 1e-50) & (largest > 0)))[:1]:
+        raise InputError(f"column {column} of B has the size {largest[column]:.1e}; scale it into 1e-50 to 1e50")
     units = np.ldexp(1.0, np.frexp(largest)[1])
     block /= units
     gram = kernel.start(block)

@@ -110,7 +110,8 @@ def describe_shortfall(run: Run) -> str | None:
     if run.stopped == "rounding" and not np.isfinite(worst):
         return "no bound holds: a shift is too near the spectrum, or a time too long, for rounding to be bounded"
     if run.stopped == "rounding":
-        return f"the tolerance is below the rounding floor; the attainable relative error is about {worst:.1e}"
+        hint = '; pole = "auto" may lower it' if worst > 1e-11 and run.tridiagonal.pole is None else ""
+        return f"the tolerance is below the rounding floor; the attainable relative error is about {worst:.1e}{hint}"
     cause = {"max_steps": f"max_steps = {settings.max_steps:,}", "signal": "a signal", "wall_time": "the wall time"}
     text = f"{cause[run.stopped]} stopped the run after {len(run.tridiagonal.steps):,} steps"
     if settings.steps is not None:

@@ -15,7 +15,7 @@ import numpy as np
 from blockquad.collective import decided
 from blockquad.errors import InputError
 from blockquad.krylov import lanczos, pole
-from blockquad.krylov.cholesky import TooLarge
+from blockquad.krylov.cholesky import NotDefinite, TooLarge
 from blockquad.krylov.factor import Factorisation
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
@@ -30,9 +30,6 @@ from blockquad.quadrature.model import Model
 from blockquad.quadrature.tridiagonal import EPS, ROUNDING, Step, Tridiagonal
 
 log = logging.getLogger("blockquad")
-
-STIFF_FLOOR = 1e-9
-"""A rounding floor above this share of the value comes from a wide spectrum, and a pole may lower it."""
 
 
 class Supervisor:
@@ -194,22 +191,17 @@ class Run:
     def _stop(self, reason: str | None, standing: Standing) -> str | None:
         missed = standing.shortfall > 1
         if self.task.settings.steps is None and (standing.to_go <= 1).all():
-            if self._may_switch and (standing.relative_error[missed] > STIFF_FLOOR).any() and self._floor_is_stiff():
-                return "without a pole the spectrum is too wide for the tolerance"
+            if self._may_switch and missed.any() and np.isinf(standing.relative_error).all():
+                return "without a pole the spectrum is too wide for any bound"
             reason = "rounding" if missed.any() else "exact" if reason == "exact" else "converged"
         self.stopped, self.standing = reason or "rounding", standing
         return None
-
-    def _floor_is_stiff(self) -> bool:
-        """A response that has merely decayed into the floor gains nothing from a pole."""
-        slowest = min(np.abs(query.typical_shifts()).min() for query in self.task.queries)
-        return bool(self.tridiagonal.rounding * self.tridiagonal.norm > STIFF_FLOOR * slowest)
 
     def _switch(self, cause: str) -> bool:
         at, self._may_switch = pole.best_pole(self.task.operator, self.task.queries), False
         try:
             self._equip(at)
-        except TooLarge as refusal:
+        except (TooLarge, NotDefinite) as refusal:
             self.note(f"{cause}, but it must go on without a pole: {refusal}")
             return False
         self.note(f'{cause}, so it uses the pole {at:.4g}; pole = "none" forbids that')

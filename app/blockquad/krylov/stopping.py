@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.tridiagonal import Tridiagonal
 from blockquad.runtime import MPI
 
+UNLIKE = 1e-3
+"""A port this much shorter than another has no say in ‖value‖, so it is tested by itself."""
 WATCHED = 3
 """How many of a query's points are tested as the run goes."""
 
@@ -32,16 +35,20 @@ class Standing:
     relative_error: np.ndarray
 
     @classmethod
-    def of(cls, enclosure: Enclosure, settings: Settings) -> Standing:
+    def of(cls, enclosure: Enclosure, settings: Settings, *, each_port: bool) -> Standing:
+        """With `each_port`, the run goes on until every port's own term has met rtol too, or its floor."""
         with np.errstate(all="ignore"):
             size, floor, error = spectral_norm(enclosure.centre), enclosure.floor, enclosure.error
             allowed = np.maximum(settings.atol, settings.rtol * size)
             shortfall = _ratio(error, allowed)
             to_go = np.where(floor < allowed, shortfall, _ratio(enclosure.radius, floor / 10))
+            drowned = _ratio(enclosure.entry_radius, enclosure.entry_floor)
+            if each_port:
+                entries = np.minimum(_ratio(enclosure.entry_error, settings.rtol * np.abs(enclosure.centre)), drowned)
+                to_go = np.maximum(to_go, np.diagonal(entries, axis1=1, axis2=2).max(axis=1))
             if settings.entry_rtol is not None:
                 allowed = settings.entry_rtol * np.abs(enclosure.centre)
                 entries = _ratio(enclosure.entry_error, allowed)
-                drowned = _ratio(enclosure.entry_radius, enclosure.entry_floor)
                 entries = np.minimum(entries, drowned).max(axis=(1, 2))
                 shortfall, to_go = np.maximum(shortfall, entries), np.maximum(to_go, entries)
             return cls(shortfall, np.where(np.isfinite(error), to_go, 0), _ratio(error, size))
@@ -74,8 +81,11 @@ class Monitor:
     """Tests the slowest few points as the run goes, on rank 0, and has the ranks confirm all of them before a stop."""
 
     def __init__(self, tridiagonal: Tridiagonal, queries: list[Query], settings: Settings, comm: MPI.Comm) -> None:
-        self._tridiagonal, self._queries, self._settings, self._comm = tridiagonal, queries, settings, comm
+        self._tridiagonal, self._queries, self._comm = tridiagonal, queries, comm
         self._ladder = Ladder(tridiagonal)
+        lengths = np.linalg.norm(tridiagonal.r0[:, : tridiagonal.ports], axis=0)
+        unlike = settings.atol == 0 and bool(((lengths > 0) & (lengths < UNLIKE * lengths.max())).any())
+        self._measure = partial(Standing.of, settings=settings, each_port=unlike)
         self._watched = [query.subset(self._suspects(query)) for query in queries]
         self._sweeps: list[Sweep] = []
         self._history: list[tuple[int, float]] = []
@@ -105,7 +115,7 @@ class Monitor:
         parts = []
         for query, sweep in zip(self._watched, self._sweeps, strict=True):
             sweep.node = node
-            parts.append(Standing.of(query.answer(sweep.after(steps)), self._settings))
+            parts.append(self._measure(query.answer(sweep.after(steps))))
         self.standing = Standing.joined(parts)
         self._history.append((steps, float(self.standing.to_go.max(initial=0))))
         return self._history[-1][1] <= 1
@@ -146,12 +156,13 @@ class Monitor:
     def _judge(self, query: Query, node: Node) -> Standing:
         shifts = query.shifts()
         if isinstance(query, Times):
-            return Standing.of(query.answer(enclose(self._tridiagonal, shifts, node)), self._settings)
+            return self._measure(query.answer(enclose(self._tridiagonal, shifts, node)))
 
         def well_within(resolvents: Enclosure, which: np.ndarray) -> np.ndarray:
-            return Standing.of(query.subset(which).answer(resolvents), self._settings).shortfall < 0.5
+            standing = self._measure(query.subset(which).answer(resolvents))
+            return np.maximum(standing.shortfall, standing.to_go) < 0.5
 
-        return Standing.of(query.answer(enclose(self._tridiagonal, shifts, node, enough=well_within)), self._settings)
+        return self._measure(query.answer(enclose(self._tridiagonal, shifts, node, enough=well_within)))
 
     def _suspects(self, query: Query) -> np.ndarray:
         """The slowest points in theory. With a pole those are at both ends of the range."""

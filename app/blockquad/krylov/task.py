@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse
 
 from blockquad.errors import InputError
 from blockquad.krylov.settings import Settings
+from blockquad.memory import available_bytes, gigabytes
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
 from blockquad.operators.maxwell import Maxwell3D
@@ -46,8 +47,9 @@ class Task:
         began: float,
         names: Sequence[str | None] = (),
         notes: Sequence[str] = (),
+        dry: bool = False,
     ) -> Task:
-        """`began` is the `perf_counter` before the operator was built. Collective."""
+        """`began` is the `perf_counter` before the operator was built. A `dry` task is never run. Collective."""
         active = Columns.of(ports, operator, "B")
         if active.count == 0:
             raise InputError("B has no columns")
@@ -56,12 +58,19 @@ class Task:
                 f"a block of {active.count + settings.enrich:,} columns is past the limit of {WIDEST_BLOCK:,}; "
                 "ports that only receive can be passive receivers"
             )
+        need, room = 24 * operator.size * (active.count + settings.enrich), available_bytes(operator.comm)
+        if need > room * (100 if dry else 1):  # A dry run may stand for a larger machine.
+            raise InputError(
+                f"{operator.size:,} unknowns need at least {gigabytes(need)}, and {gigabytes(room)} are free; "
+                "use more nodes, fewer ports or a smaller problem"
+            )
         nobody = scipy.sparse.coo_matrix((operator.size, 0))
         passive = Columns.of(nobody if receivers is None else receivers, operator, "receivers")
         if not names:
             names = [port.name if port else None for part in (active, passive) for port in _ports(part)]
         labels = tuple(str(index) if name is None else name for index, name in enumerate(names))
-        medium = _medium(operator, active, passive, settings)
+        settings = replace(settings, waveform=None) if dry else settings
+        medium = None if dry else _medium(operator, active, passive, settings)
         queries = settings.queries(medium)
         return cls(
             operator, active, passive, labels, medium, settings, queries, time.perf_counter() - began, tuple(notes)

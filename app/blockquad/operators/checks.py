@@ -40,8 +40,11 @@ def check_entries(matrix: PETSc.Mat, name: str) -> tuple[float, bool]:
     return norm, miss > 16 * EPS
 
 
-def check_shell(matrix: PETSc.Mat) -> float:
-    """Check a matrix by its products alone. Return twice an estimate of its norm by the power method."""
+def check_shell(matrix: PETSc.Mat) -> tuple[float, int]:
+    """Check a matrix by its products alone.
+
+    Return twice an estimate of its norm by the power method, and the length of a row that would round as badly as it.
+    """
     comm, rows = matrix.comm.tompi4py(), np.arange(*matrix.getOwnershipRange())
 
     def dot(left: np.ndarray, right: np.ndarray) -> float:
@@ -59,7 +62,11 @@ def check_shell(matrix: PETSc.Mat) -> float:
         norm, image = max(norm, length), times(matrix, image / length)
     if abs(one - other) > ROUNDED_ASYMMETRY * norm:
         raise InputError(f"A is not symmetric: for two random vectors, yᵀAx = {one:.15g} but xᵀAy = {other:.15g}")
-    return 2 * norm
+    sums, slip = times(matrix, np.ones(len(rows))), 0.0
+    for factor in (0.003, 1 / 3, 0.7, 0.11):
+        change = np.abs(times(matrix, np.full(len(rows), factor)) / factor - sums)
+        slip = max(slip, (change / np.maximum(np.abs(sums), norm or 1)).max(initial=0))
+    return 2 * norm, int(16 * comm.allreduce(slip, op=MPI.MAX) / EPS)
 
 
 def _norm(sizes: PETSc.Mat, comm: MPI.Comm) -> float:

@@ -137,4 +137,4 @@ def _check_finite(values: np.ndarray | scipy.sparse.coo_matrix, first_row: int, 
     entries = scipy.sparse.coo_matrix(values)
     at = np.flatnonzero(~(np.abs(entries.data) < 1e100))[0]
     place = f"{name}[{first_row + entries.row[at]}, {entries.col[at]}]"
-    raise InputError(f"{place} is {entries.data[at]}; every entry must be finite, and below 1e100")
+    raise InputError(f"{place} is {entries.data[at]}; every entry must be finite, and below 1e50")

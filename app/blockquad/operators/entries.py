@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from blockquad.runtime import PETSc
+from blockquad.runtime import MPI, PETSc
 
 
 def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:
@@ -35,6 +35,13 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
     entries = vector.array_r.copy()
     vector.destroy()
     return entries
+
+
+def diagonal_matrix(entries: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
+    """An AIJ matrix with these entries in this rank's rows, which the caller destroys. Collective."""
+    steps, sizes = np.arange(len(entries) + 1, dtype=PETSc.IntType), (len(entries), comm.allreduce(len(entries)))
+    columns = steps[:-1] + PETSc.IntType(comm.exscan(len(entries)) or 0)
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=(steps, columns, np.array(entries, float)), comm=comm)
 
 
 def times(

@@ -14,7 +14,7 @@ from blockquad.errors import InputError
 from blockquad.operators.base import Operator
 from blockquad.operators.checks import check_entries, check_shell
 from blockquad.operators.distribute import distribute
-from blockquad.operators.entries import diagonal, row_lengths
+from blockquad.operators.entries import diagonal, diagonal_matrix, row_lengths
 from blockquad.runtime import MPI, PETSc
 
 _STORED = ("aij", "dense")
@@ -39,7 +39,8 @@ class MatrixOperator(Operator):
                 self._matrix, self._norm = self._checked(self._matrix, "A")
                 self.nonzeros = int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
             else:
-                self.nonzeros, self._norm = None, check_shell(self._matrix)
+                self.nonzeros = None
+                self._norm, self.longest_row = check_shell(self._matrix)
             if mass is not None:
                 self._take_mass(mass)
             if self._norm and not 1e-80 < self._norm < 1e80:
@@ -104,8 +105,8 @@ class MatrixOperator(Operator):
         return matrix, norm
 
     def _take_mass(self, given: Any) -> None:
-        if decided(self.comm, lambda: isinstance(given, np.ndarray | list | tuple) and np.ndim(given) == 1):
-            given = scipy.sparse.diags([given], [0]) if self.comm.rank == 0 else None
+        if isinstance(given, PETSc.Vec):
+            given = self._own(diagonal_matrix(given.array_r, self.comm))
         mass = self._adopt(given, "M")
         if mass.getSize()[0] != self.size:
             raise InputError(f"the mass has {mass.getSize()[0]:,} rows, but A has {self.size:,}")
@@ -124,7 +125,7 @@ class MatrixOperator(Operator):
         scale.array[:] = 1 / np.sqrt(entries)
         if self.nonzeros is None:
             self._matrix = self._shell(_Scaled(self._matrix, scale), self._matrix.getSizes())
-            self._norm = check_shell(self._matrix)
+            self._norm, self.longest_row = check_shell(self._matrix)
         else:
             self._matrix = self._own(self._matrix.copy())
             self._matrix.diagonalScale(scale, scale)
@@ -184,6 +185,8 @@ def _as_csr(matrix: Any, name: str) -> scipy.sparse.csr_matrix:
             matrix = np.asarray(matrix)
         except ValueError:
             raise InputError(f"{name} must be a matrix, but its rows differ in length") from None
+        if name == "M" and matrix.ndim == 1 and matrix.size and matrix.dtype.kind in "biufc":
+            matrix = scipy.sparse.diags(matrix * 1.0)
     if matrix.dtype.kind == "c" and matrix.ndim == 2:
         entries = scipy.sparse.coo_matrix(matrix)
         for at in np.flatnonzero(entries.data.imag)[:1]:

@@ -36,7 +36,7 @@ class Enclosure:
 
     @property
     def floor(self) -> np.ndarray:
-        return np.sqrt((self.entry_floor**2).sum(axis=(1, 2)))
+        return np.hypot.reduce(np.hypot.reduce(self.entry_floor, axis=2), axis=1)
 
     @property
     def error(self) -> np.ndarray:

@@ -31,9 +31,9 @@ def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
         found = points[bad][0]
         wanted = "positive and finite" if real else "finite and off (-inf, 0], where the response has its poles"
         raise InputError(f"{name} must be {wanted}, but one is {found if found.imag else found.real:g}")
-    extreme = (np.abs(points) < 1e-100) | (np.abs(points) > 1e100)
+    extreme = (np.abs(points) < 1e-80) | (np.abs(points) > 1e80)
     if extreme.any():
-        raise InputError(f"{name} must lie between 1e-100 and 1e100 in size, but one is {abs(points[extreme][0]):g}")
+        raise InputError(f"{name} must lie between 1e-80 and 1e80 in size, but one is {abs(points[extreme][0]):g}")
     return points if points.imag.any() else points.real.copy()
 
 

@@ -1,0 +1,64 @@
+"""What it costs to save a run of maxwell3d and to use it later: a checkpoint, and 1,000 shifts from a 400-step model.
+
+    mpiexec -n 2 python benchmarks/saved_work.py --folder /the/disk/to/test
+
+All the shifts are slow ones, so none of them leaves the S-fraction early.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from common import COMM, maxwell, options, say
+
+import blockquad as bq
+from blockquad.cli.rivals import plain_step
+from blockquad.cli.timing import interleaved, spread
+from blockquad.formats import checkpoint
+from blockquad.krylov.reduce import finished_run
+
+
+def compare(rivals, rounds):
+    (name, ours), (other, theirs) = ((key, np.array(times)) for key, times in interleaved(rivals, rounds, COMM).items())
+    say(f"{name}: {spread(ours)} s; {other}: {spread(theirs)} s; ratio {spread(ours / theirs)}")
+
+
+def main():
+    parser = options(__doc__, rounds=7)
+    parser.add_argument("--folder", type=Path, default=Path())
+    arguments = parser.parse_args()
+    saved, plain = (arguments.folder / f"blockquad-benchmark.{ending}" for ending in ("h5", "bytes"))
+    operator, ports = maxwell(arguments.set)
+    with finished_run(operator, ports, steps=400) as run:
+
+        def write_checkpoint():
+            checkpoint.write(saved, run.model(), run.kernel.block, run.kernel.rows, COMM)
+
+        def write_plain():
+            if COMM.rank == 0:
+                with open(plain, "wb") as stream:
+                    stream.write(content)
+                    stream.flush()
+                    os.fsync(stream.fileno())
+
+        write_checkpoint()
+        content = saved.read_bytes() if COMM.rank == 0 else b""
+        compare(
+            {f"checkpoint of {len(content):,} bytes": write_checkpoint, "write and fsync": write_plain},
+            arguments.rounds,
+        )
+
+    def evaluate():
+        if COMM.rank == 0:
+            bq.load(saved).resolvent(1j * np.geomspace(1e-3, 0.1, 1000))
+
+    with plain_step(operator, len(ports)) as step:
+        compare({"load and 1,000 shifts": evaluate, "plain step": step}, arguments.rounds)
+    operator.close()
+    if COMM.rank == 0:
+        saved.unlink()
+        plain.unlink()
+
+
+if __name__ == "__main__":
+    main()

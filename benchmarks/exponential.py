@@ -38,7 +38,7 @@ def main():
     parser.add_argument("--last", type=float, default=10.0, help="the times span the two decades before this one")
     parser.add_argument("--method", default="krylov", choices=["krylov", "expokit"])
     parser.add_argument("--basis", type=int, default=30, help="MFN's vectors between restarts")
-    parser.add_argument("--tolerance", type=float, default=1e-6, help="MFN's")
+    parser.add_argument("--tolerance", type=float, default=1e-5, help="of MFN; the default gives about 1e-6")
     arguments = parser.parse_args()
     times = np.geomspace(arguments.last / 100, arguments.last, 10)
     operator, dipoles = maxwell(arguments.set)

@@ -8,7 +8,7 @@ go through the frequencies and the dipoles. A peer's answers must agree with blo
 
 A peer is stopped at the first iteration whose answer is accurate enough, which a user could not know. emg3d gets the
 same cells and right-hand sides and runs plain multigrid, one solve on each rank at the same time. KSP works in real
-arithmetic, so it gets the easier real shifts s = ω.
+arithmetic, so against it both sides solve the real shifts s = ω and not s = iω.
 """
 
 import pickle
@@ -128,8 +128,8 @@ def main():
     parser.add_argument("--preconditioner", default="jacobi", choices=PRECONDITIONERS, help="KSP's")
     arguments = parser.parse_args()
     operator, ports = maxwell(arguments.set)
-    columns, shifts = operator.columns(ports), 1j * OMEGAS
-    solves = emg3d_solves if arguments.peer == "emg3d" else ksp_solves
+    columns = operator.columns(ports)
+    solves, shifts = (emg3d_solves, 1j * OMEGAS) if arguments.peer == "emg3d" else (ksp_solves, OMEGAS)
     ours, theirs = np.zeros((2, arguments.rounds))
     for turn, stretch in enumerate(np.array_split(OMEGAS, arguments.rounds)):
         (model, _), ours[turn] = timed(lambda: whole_run(arguments.set, lambda m: m.resolvent(shifts), shifts=shifts))

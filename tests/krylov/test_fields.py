@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 
 import blockquad as bq
-from launch import on_ranks
+from launch import DATA, needs_data, on_ranks
 from references import as_matrices, laplacian_2d, maxwell_case, solved, units
 
 MATRIX, PORTS = laplacian_2d(14), units(196, [3, 100, 3])
@@ -43,6 +43,21 @@ def test_fields_agree_with_a_direct_solve_and_with_the_gauss_rule(ranks):
         np.testing.assert_allclose(
             values, np.array(truth, complex), atol=1e-5 * float(np.abs(truth).max()), err_msg=name
         )
+
+
+def stiff_fields():
+    matrix, mass = (bq.read_matrix(f"{DATA}/matrices/bcsst{letter}26.mtx.gz").matrix for letter in "km")
+    found = bq.fields(matrix, units(1922, [0, 1]), mass=mass, shifts=[1e2j, 1e4j, 1e6j], rtol=1e-8, pole="auto")
+    return found, [solved(matrix, units(1922, [0, 1]), shift, mass)[found.rows] for shift in (1e2j, 1e4j, 1e6j)]
+
+
+@needs_data
+def test_fields_with_solves_that_do_not_repeat():
+    shares = on_ranks(3, stiff_fields)
+    values = np.concatenate([found.values for found, _ in shares], axis=1)
+    truth = np.concatenate([part for _, part in shares], axis=1).astype(complex)
+    assert (np.linalg.norm(values - truth, axis=(1, 2)) < 1e-3 * np.linalg.norm(truth, axis=(1, 2))).all()
+    np.testing.assert_allclose(values[:, :2], shares[0][0].model.resolvent([1e2j, 1e4j, 1e6j]).gauss, rtol=1e-8)
 
 
 def test_fields_need_one_kind_of_point():

@@ -119,6 +119,8 @@ def bad_ports():
     refused(GRID, RANDOM * 1j, "complex")
     refused(GRID, np.where(np.arange(81) == 66, np.nan, 1), "B[66, 0] is nan")
     refused(GRID, RANDOM[:, :0], "no columns")
+    if MPI.COMM_WORLD.size > 1:
+        refused(GRID, RANDOM + MPI.COMM_WORLD.rank, "not the same values")
     refused(GRID, RANDOM, "receivers has 3 rows", receivers=np.ones(3))
 
 
@@ -187,6 +189,9 @@ def every_form_of_a_and_b():
     matrices = [mat, as_mat(GRID).convert("dense"), GRID.toarray().astype(int), GRID.tolil(), aslinearoperator(GRID)]
     for matrix in matrices:
         for ports in (RANDOM, scipy.sparse.csc_matrix(RANDOM), RANDOM[rows], block, basis, vector):
+            if isinstance(ports, np.ndarray) and len(ports) < 81 and not isinstance(matrix, PETSc.Mat):
+                refused(matrix, ports, "but A has 81")
+                continue
             model = bq.reduce(matrix, ports, steps=4 if ports is vector else 3)
             assert_bounded(model.resolvent(SHIFTS), truth[:, :1, :1] if ports is vector else truth)
             assert model.resolvent([100]).error[0] < 1e-8

@@ -70,11 +70,13 @@ def test_long_sums_of_like_terms_stay_within_the_floor(options):
     assert_bounded(model.resolvent(shifts), (1 / (1 + s - coupling / (1 + s))).astype(float)[:, None, None])
 
 
-def test_a_long_row_in_a_shell_matrix_stays_within_the_floor():
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_long_row_in_a_shell_matrix_stays_within_the_floor(sign):
     size, shifts = 16384, np.array([1e-4, 1])
-    leaves = scipy.sparse.coo_matrix(np.full((1, size), -1 / 128))
+    signs = sign ** np.arange(size)
+    leaves = scipy.sparse.coo_matrix(signs[None] / -128)
     star = scipy.sparse.bmat([[scipy.sparse.identity(1), leaves], [leaves.T, scipy.sparse.identity(size)]], "csr")
-    model = bq.reduce(scipy.sparse.linalg.aslinearoperator(star), np.append(1, np.full(size, 0.003)), shifts=shifts)
+    model = bq.reduce(scipy.sparse.linalg.aslinearoperator(star), np.append(1, 0.003 * signs), shifts=shifts)
     exact = (1 + 0.384) ** 2 / 2 / shifts + (1 - 0.384) ** 2 / 2 / (2 + shifts)
     assert_bounded(model.resolvent(shifts), exact[:, None, None])
 

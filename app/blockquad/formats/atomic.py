@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -46,12 +47,14 @@ def writing(path: PathLike) -> Iterator[None]:
         raise OutputError(f"cannot write {path}: {error.strerror or error}{kept}") from None
 
 
-def begin(path: PathLike) -> Path:
-    """Where to write. Removes what killed runs have left beside `path`."""
+def begin(path: PathLike, *, age: float = 600) -> Path:
+    """Where to write. Removes what killed runs left beside `path`, if it is too old, in seconds, to be a live one's."""
     partial = partial_path(path)
     for stale in partial.parent.glob(glob.escape(partial.name.rsplit(".", 2)[0]) + ".*.partial"):
-        if stale.name.rsplit(".", 2)[0] == partial.name.rsplit(".", 2)[0]:
-            discard(stale)
+        with suppress(OSError):
+            is_old = age == 0 or time.time() - stale.stat().st_mtime > age
+            if is_old and stale.name.rsplit(".", 2)[0] == partial.name.rsplit(".", 2)[0]:
+                stale.unlink()
     return partial
 
 

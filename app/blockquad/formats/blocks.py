@@ -48,7 +48,7 @@ def write(
     With parallel HDF5 the ranks write at once. Otherwise they take turns, which is safe on any shared file system.
     Rank 0 calls `finish` on the new file before it takes the old one's place.
     """
-    partial = decided(comm, lambda: atomic.begin(path))
+    partial = decided(comm, lambda: atomic.begin(path, age=0))  # They are large, and we may need the room.
     try:
         offsets = decided(comm, lambda: _prepare(partial, path, head(), datasets))
         for name, dataset in datasets.items():

@@ -1,10 +1,10 @@
-"""φ(A)B itself, by a second pass of the recurrence. No basis is stored."""
+"""φ(A)B itself, by a second pass of the recurrence."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,32 +62,56 @@ def check_fields(task: Task) -> None:
 def second_pass(run: Run) -> Fields:
     """Repeat a finished run and sum X = Σ Qᵢyᵢ on the way. Collective.
 
-    The blocks must be the very ones that gave T. After a resume on other ranks they are not, and then the repeat
-    stands in for the first pass and is repeated in turn.
+    The blocks must be the very ones that gave the y. After a resume on other ranks they are not, so the repeat stands
+    in for the first pass and is repeated in turn. Parallel solves never repeat to the last bit: with a pole that third
+    pass keeps its blocks, which are few, and small beside the factor.
     """
-    model, query = run.model(), run.task.queries[0]
-    for _ in range(2):
-        first = run.tridiagonal
-        weights = decided(run.comm, partial(coefficients, first, query))
-        points, order, ports = weights.shape
-        flat = np.ascontiguousarray(weights.transpose(1, 0, 2)).reshape(order, points * ports).view(float)
-        total = _summed(run, flat, len(first.steps))
-        if decided(run.comm, partial(_agree, first, run.tridiagonal, weights)):
-            _restore_first_block(run, total, flat[: len(first.r0)])
-            total /= np.sqrt(run.task.operator.row_mass(run.kernel.rows))[:, None]
-            values = total.view(weights.dtype).reshape(len(total), points, ports).transpose(1, 0, 2)
-            return Fields(model, run.kernel.rows, values)
-    raise RuntimeError("the recurrence does not repeat itself, so the fields cannot be summed; try fewer ranks")
+    model, first, query = run.model(), run.tridiagonal, run.task.queries[0]
+
+    def weights_of(tridiagonal: Tridiagonal) -> np.ndarray:
+        return decided(run.comm, lambda: coefficients(tridiagonal, query))
+
+    weights = asked = weights_of(first)
+    total = _summed(run, _blocks(run, len(first.steps)), weights)
+    if not decided(run.comm, lambda: _agree(first, run.tridiagonal, weights)):
+        del total
+        blocks: Iterable[np.ndarray] = _blocks(run, len(first.steps))
+        blocks = blocks if first.pole is None else list(blocks)
+        weights = weights_of(run.tridiagonal)
+        total = _summed(run, blocks, weights)
+    same_start = decided(run.comm, lambda: _same(first.r0, run.tridiagonal.r0))
+    _restore_first_block(run, total, _flat(asked if same_start else weights)[: len(run.tridiagonal.r0)])
+    total /= np.sqrt(run.task.operator.row_mass(run.kernel.rows))[:, None]
+    values = total.view(weights.dtype).reshape(len(total), len(weights), first.ports).transpose(1, 0, 2)
+    return Fields(model, run.kernel.rows, values)
 
 
-def _summed(run: Run, weights: np.ndarray, count: int) -> np.ndarray:
-    total = np.zeros((len(run.kernel.rows), weights.shape[1]))
+def _blocks(run: Run, count: int) -> Iterator[np.ndarray]:
+    """The live columns of Q₁, Q₂, …, from a run that starts again."""
     run.rewind()
-    block, done = run.kernel.vectors(), 0
+    block = run.kernel.vectors()
     for step in itertools.islice(run.steps(), count):
-        _add(total, block, weights[done : done + len(step.alpha)])
-        block, done = run.kernel.vectors(), done + len(step.alpha)
+        yield block[:, : len(step.alpha)]
+        block = run.kernel.vectors()
+
+
+def _flat(weights: np.ndarray) -> np.ndarray:
+    """One real column for each point, port and real or imaginary part."""
+    points, order, ports = weights.shape
+    return np.ascontiguousarray(weights.transpose(1, 0, 2)).reshape(order, points * ports).view(float)
+
+
+def _summed(run: Run, blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    flat, done = _flat(weights), 0
+    total = np.zeros((len(run.kernel.rows), flat.shape[1]))
+    for block in blocks:
+        _add(total, block, flat[done : done + block.shape[1]])
+        done += block.shape[1]
     return total
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return one.shape == other.shape and bool((np.abs(one - other) <= 1e-10 * np.linalg.norm(one, axis=0)).all())
 
 
 def _restore_first_block(run: Run, total: np.ndarray, weights: np.ndarray) -> None:

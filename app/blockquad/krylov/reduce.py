@@ -50,8 +50,8 @@ def reduce(
 
     A: real, symmetric and positive semidefinite; a petsc4py Mat, a SciPy matrix or LinearOperator, a NumPy array, a
         Diffusion2D or a Maxwell3D.
-    B: n or n×p; an array or sparse matrix that every rank has, each rank's own rows, or a Vec, Mat or BV. On a grid, a
-        list of ports.
+    B: n or n×p; an array or sparse matrix that every rank has, or a Vec, Mat or BV; with a Mat, also each rank's
+        own rows; on a grid, a list of ports.
     mass: M in Bᵀ(A + sM)⁻¹B; a matrix, or the vector of its diagonal.
     receivers: in any form of B's. They add rows to the results and no column to the run, but converge more slowly.
     frequencies, waveform: see `Model.frequency_response` and `Model.transient`.

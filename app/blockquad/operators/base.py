@@ -22,6 +22,8 @@ class Operator(ABC):
     """n, the number of rows."""
     nonzeros: int | None
     """Of A as assembled, whether or not it ever is; None for a shell matrix."""
+    is_users_mat: bool = False
+    """Whether the user spread the rows, and so may give each rank its own rows of B."""
     longest_row: int = 0
     """The most nonzeros in a row of A or M, where that may be more than a few dozen."""
 

@@ -62,10 +62,12 @@ def check_shell(matrix: PETSc.Mat) -> tuple[float, int]:
         norm, image = max(norm, length), times(matrix, image / length)
     if abs(one - other) > ROUNDED_ASYMMETRY * norm:
         raise InputError(f"A is not symmetric: for two random vectors, yᵀAx = {one:.15g} but xᵀAy = {other:.15g}")
-    sums, slip = times(matrix, np.ones(len(rows))), 0.0
-    for factor in (0.003, 1 / 3, 0.7, 0.11):
-        change = np.abs(times(matrix, np.full(len(rows), factor)) / factor - sums)
-        slip = max(slip, (change / np.maximum(np.abs(sums), norm or 1)).max(initial=0))
+    slip = 0.0
+    for signs in (np.ones(len(rows)), np.sign(image)):  # The power method lines up the signs along a hub's row.
+        sums = times(matrix, signs)
+        for factor in (0.003, 1 / 3, 0.7, 0.11):
+            change = np.abs(times(matrix, factor * signs) / factor - sums)
+            slip = max(slip, (change / np.maximum(np.abs(sums), norm or 1)).max(initial=0))
     return 2 * norm, int(16 * comm.allreduce(slip, op=MPI.MAX) / EPS)
 
 

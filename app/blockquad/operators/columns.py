@@ -13,7 +13,7 @@ from blockquad.collective import together
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
 from blockquad.operators.gridded import GridOperator
-from blockquad.runtime import PETSc, SLEPc
+from blockquad.runtime import MPI, PETSc, SLEPc
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,14 @@ class Columns:
             raise InputError(f"{name} has {counts.min()} columns on one rank and {counts.max()} on another")
         first_row = None
         if spread or (lengths != size).any():
-            if lengths.sum() != size or scipy.sparse.issparse(values):
+            if lengths.sum() != size or scipy.sparse.issparse(values) or not (spread or operator.is_users_mat):
                 found = lengths.sum() if spread else lengths[lengths != size][0]
                 raise InputError(f"{name} has {found:,} rows, but A has {size:,}")
             first_row = int(lengths[: comm.rank].sum())
         with together(comm):
             _check_finite(values, first_row or 0, name)
+        if first_row is None and comm.size > 1:
+            _check_alike(values, name, comm)
         return cls(operator, values, first_row, ports)
 
     def nonzero_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | scipy.sparse.csr_matrix]:
@@ -96,6 +98,19 @@ class Columns:
         for owned in (scatter, wanted, target, source):
             owned.destroy()
         return result
+
+
+def _check_alike(values: Any, name: str, comm: MPI.Comm) -> None:
+    """Refuse copies that differ by more than rounding, as those from an unseeded generator do."""
+    entries = scipy.sparse.coo_matrix(values) if scipy.sparse.issparse(values) else None
+    if entries is None:
+        probe = np.cos(np.arange(len(values))) @ values
+        scale = np.linalg.norm(values, axis=0)
+    else:
+        probe = np.bincount(entries.col, np.cos(entries.row) * entries.data, entries.shape[1])
+        scale = np.sqrt(np.bincount(entries.col, entries.data**2, entries.shape[1]))
+    if comm.allreduce(bool((np.abs(probe - comm.bcast(probe)) > 1e-12 * scale).any())):
+        raise InputError(f"{name} has all n rows on every rank, but not the same values; broadcast one rank's")
 
 
 def _local_part(given: PETSc.Mat | PETSc.Vec | SLEPc.BV, name: str) -> np.ndarray:

@@ -39,8 +39,9 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
 
 def diagonal_matrix(entries: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
     """An AIJ matrix with these entries in this rank's rows, which the caller destroys. Collective."""
-    steps, sizes = np.arange(len(entries) + 1, dtype=PETSc.IntType), (len(entries), comm.allreduce(len(entries)))
-    columns = steps[:-1] + PETSc.IntType(comm.exscan(len(entries)) or 0)
+    counts = comm.allgather(len(entries))
+    steps, sizes = np.arange(len(entries) + 1, dtype=PETSc.IntType), (len(entries), sum(counts))
+    columns = steps[:-1] + PETSc.IntType(sum(counts[: comm.rank]))
     return PETSc.Mat().createAIJ((sizes, sizes), csr=(steps, columns, np.array(entries, float)), comm=comm)
 
 

@@ -29,7 +29,7 @@ class MatrixOperator(Operator):
     """
 
     def __init__(self, matrix: Any, *, mass: Any = None, comm: MPI.Comm) -> None:
-        self.comm = comm
+        self.comm, self.is_users_mat = comm, isinstance(matrix, PETSc.Mat)
         self._mass: PETSc.Mat | None = None
         self._diagonal: np.ndarray | None = None
         with ExitStack() as self._owned:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from blockquad.collective import decided, together
-from blockquad.errors import InputError
+from blockquad.errors import InputError, OutputError
 from blockquad.formats.detect import split_spec
 from blockquad.formats.edges import read_graph
 from blockquad.formats.matrices import load_operator_matrix, read_matrix
@@ -46,7 +46,7 @@ def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[
         else:
             operator, (ports, names), (receivers, more), notes = _file_operator(problem, comm, cleanup)
             yield Task.of(operator, ports, receivers, settings, began=began, names=names + more, notes=notes, dry=dry)
-    except (InputError, OSError):
+    except (InputError, OutputError):
         cleanup.close()
         raise
     cleanup.close()

@@ -88,5 +88,5 @@ def _step_seconds(task: Task) -> float:
 def _factor_seconds(operator: GridOperator, steps: float, width: int) -> float:
     """From counts of operations and bytes, at 20 Gflop/s and 2 GB/s a rank."""
     shape, size = sorted(operator.grid.shape), grid_factor_bytes(operator)
-    flops = operator.size * (20 * shape[0] if len(shape) == 2 else 100 * shape[0] ** 2 * shape[1])
-    return (flops / 20e9 + (20 + steps * (1 + width / 8)) * size / 2e9) / operator.comm.size
+    flops = operator.size * (20 * shape[0] if len(shape) == 2 else 30 * shape[0] ** 2 * shape[1])
+    return (flops / 20e9 + (4 + steps * (1 + width / 8)) * size / 2e9) / operator.comm.size

@@ -17,11 +17,11 @@ from blockquad.runtime import PETSc
 
 
 def grid_factor_bytes(operator: GridOperator) -> float:
-    """What nested dissection needs on a grid, from its two shortest axes. Fitted to MUMPS's figures."""
+    """What nested dissection needs on a grid, from its two shortest axes. In 3D it is fitted to MUMPS on cubes."""
     shape = sorted(operator.grid.shape)
     if len(shape) == 2:
         return operator.size * (200 + 50 * np.log2(shape[0]))
-    return operator.size * (600 + 110 * (shape[0] ** 2 * shape[1]) ** (1 / 3))
+    return operator.size * 250 * (shape[0] ** 2 * shape[1]) ** (1 / 3)
 
 
 class Factorisation:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from blockquad.collective import decided
-from blockquad.errors import InputError
+from blockquad.errors import InputError, OutputError
 from blockquad.krylov import lanczos, pole
 from blockquad.krylov.cholesky import NotDefinite, TooLarge
 from blockquad.krylov.factor import Factorisation
@@ -73,7 +73,7 @@ class Run:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         # Any other exception may be one rank's alone, and a collective destructor would then hang.
-        if kind is None or issubclass(kind, InputError | OSError) or self.comm.size == 1:
+        if kind is None or issubclass(kind, InputError | OutputError) or self.comm.size == 1:
             self._resources.close()
 
     def start(self) -> None:

@@ -57,12 +57,12 @@ def test_a_tiny_pivot_beside_the_negative_axis_widens_the_bound(seed):
 
 @pytest.mark.parametrize("options", [{"kernel": "csr"}, {"kernel": "petsc"}, {"pole": 0.1}], ids=str)
 def test_long_sums_of_like_terms_stay_within_the_floor(options):
-    size, shifts = 99_999, np.array([1e-4, 1, 1e3])
+    size = 6000 if "pole" in options else 99_999  # MUMPS takes quadratic time on these matrices.
+    shifts = np.array([1e-4, 1, 1e3])
     values = np.array([0.1, 0.7, 1.3])
     model = bq.reduce(scipy.sparse.diags(np.tile(values, size // 3)), np.full(size, 0.1), steps=6, **options)
     assert_bounded(model.resolvent(shifts), size / 300 * (1 / (values + shifts[:, None])).sum(axis=1)[:, None, None])
 
-    size = 5000 if "pole" in options else size  # MUMPS takes quadratic time on a star.
     leaves = scipy.sparse.coo_matrix(np.full((1, size), -(size**-0.5)))
     star = scipy.sparse.bmat([[scipy.sparse.identity(1), leaves], [leaves.T, scipy.sparse.identity(size)]])
     model = bq.reduce(star, np.eye(size + 1, 1), steps=6, **options)

@@ -64,8 +64,7 @@ def forecast(problem: Problem, task: Task) -> list[str]:
 def _steps_with_pole(task: Task, at: float) -> float:
     """The spectrum of the shifted inverse fills [0, 1], and the shift s stands at s₀/(s − s₀)."""
     roots = np.sqrt(np.concatenate([[at], *(query.typical_shifts() for query in task.queries)]) / at + 0j)
-    with np.errstate(divide="ignore"):
-        rate = 2 * np.log(np.abs((1 + roots) / (1 - roots))).min()
+    rate = 2 * np.log(np.abs(1 + roots) / np.maximum(np.abs(1 - roots), 1e-16)).min()
     digits = np.log(1 / max(task.settings.rtol, 1e-14) if task.settings.entry_rtol is None else 1e13)
     return max(1.0, float((2 if task.receivers.count else 1) * digits / rate))
 
@@ -86,7 +85,7 @@ def _step_seconds(task: Task) -> float:
 
 
 def _factor_seconds(operator: GridOperator, steps: float, width: int) -> float:
-    """From counts of operations and bytes, at 20 Gflop/s and 2 GB/s a rank."""
+    """From counts of operations and bytes, at 20 Gflop/s and 2 GB/s a rank, and 20 µs an unknown to order them."""
     shape, size = sorted(operator.grid.shape), grid_factor_bytes(operator)
     flops = operator.size * (20 * shape[0] if len(shape) == 2 else 30 * shape[0] ** 2 * shape[1])
-    return (flops / 20e9 + (4 + steps * (1 + width / 8)) * size / 2e9) / operator.comm.size
+    return (flops / 20e9 + (4 + steps * (1 + width / 8)) * size / 2e9 + 2e-5 * operator.size) / operator.comm.size

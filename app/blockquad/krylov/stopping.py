@@ -100,7 +100,7 @@ class Monitor:
             found = f"an eigenvalue below {node.negative_eigenvalue:.1e}" if culprit == "A" else "a negative eigenvalue"
             raise InputError(
                 f"{culprit} is indefinite, not positive semidefinite, so no bound holds: "
-                f"{len(tridiagonal.steps)} steps have shown {found}"
+                f"step {len(tridiagonal.steps)} has shown {found}"
             )
         return node
 

@@ -9,7 +9,7 @@ import sys
 from blockquad.cli import points, tables
 from blockquad.cli.switch_off import with_static_field
 from blockquad.errors import InputError
-from blockquad.formats.atomic import replacing
+from blockquad.formats.atomic import check_beside_model, replacing
 from blockquad.formats.result import load
 
 
@@ -34,9 +34,8 @@ def execute(arguments: argparse.Namespace) -> int:
             raise InputError("a CSV file holds one kind of point; give one of --shifts, --times and --frequencies")
         if _is_standard_output(arguments.csv):
             tables.write_csv(sys.stdout, model, answers[0])
-        elif os.path.realpath(arguments.csv) == os.path.realpath(arguments.result):
-            raise InputError(f"--csv {arguments.csv} would overwrite the model")
         else:
+            check_beside_model(arguments.csv, "--csv", arguments.result)
             with replacing(arguments.csv) as partial, open(partial, "w", newline="", encoding="utf-8") as stream:
                 tables.write_csv(stream, model, answers[0])
     if arguments.json:

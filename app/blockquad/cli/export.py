@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import os
 
 import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.formats import export
-from blockquad.formats.atomic import check_writable
+from blockquad.formats.atomic import check_beside_model
 from blockquad.formats.result import load
 from blockquad.quadrature import realisation
 
@@ -29,9 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     export.format_of(arguments.output)
-    if os.path.realpath(arguments.output) == os.path.realpath(arguments.result):
-        raise InputError(f"-o {arguments.output} would overwrite the model")
-    check_writable(arguments.output)
+    check_beside_model(arguments.output, "-o", arguments.result)
     model = load(arguments.result)
     if arguments.steps is not None:
         model = model.truncated(arguments.steps)

@@ -16,7 +16,7 @@ from blockquad.cli import points, survey_plots
 from blockquad.cli.figures import canvas, convergence, medium, response, sweeps
 from blockquad.cli.switch_off import with_static_field
 from blockquad.errors import InputError
-from blockquad.formats.atomic import check_writable
+from blockquad.formats.atomic import check_beside_model
 from blockquad.formats.problem import DIMENSIONS, Problem, parse_text
 from blockquad.formats.result import load
 from blockquad.quadrature.model import Model
@@ -40,9 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     canvas.format_of(arguments.output)
-    if os.path.realpath(arguments.output) == os.path.realpath(arguments.result):
-        raise InputError(f"-o {arguments.output} would overwrite the model")
-    check_writable(arguments.output)
+    check_beside_model(arguments.output, "-o", arguments.result)
     model = load(arguments.result)
     with canvas.style():
         canvas.write(

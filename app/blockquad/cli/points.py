@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.formats.problem import LONGEST_RANGE, parse_shift
+from blockquad.formats.problem import LONGEST_RANGE, log_spaced, parse_shift
 from blockquad.quadrature.model import Model
 from blockquad.quadrature.queries import WAVEFORMS, checked_points
 from blockquad.quadrature.response import Estimate
@@ -88,6 +88,6 @@ def _spaced(first: complex, rest: list[complex], flag: str) -> list[complex]:
     last, count = rest[0], rest[-1].real
     if len(rest) != 2 or not count.is_integer() or not 2 <= count <= LONGEST_RANGE:
         raise InputError(f"{flag}: a range is FROM:TO:COUNT, with a count from 2 to {LONGEST_RANGE:,}")
-    if not first or not last or abs(first / abs(first) - last / abs(last)) > 1e-9:
+    if (values := log_spaced(first, last, int(count))) is None:
         raise InputError(f"{flag}: FROM and TO must be nonzero and have the same sign or phase")
-    return list(first / abs(first) * np.geomspace(abs(first), abs(last), int(count)))
+    return values

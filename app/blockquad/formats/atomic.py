@@ -30,6 +30,13 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
+def check_beside_model(path: PathLike, flag: str, model: PathLike) -> None:
+    """`check_writable` for the output that a command makes from a saved model, which it must not replace."""
+    if os.path.realpath(path) == os.path.realpath(model):
+        raise InputError(f"{flag} {path} would overwrite the model")
+    check_writable(path)
+
+
 def partial_path(path: PathLike) -> Path:
     target = Path(os.path.realpath(path))
     return target.with_name(f".{target.name[:100]}.{os.getpid()}.partial")

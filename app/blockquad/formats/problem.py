@@ -170,6 +170,13 @@ def parse_shift(shift: str | complex) -> complex:
     return value
 
 
+def log_spaced(first: complex, last: complex, count: int) -> list[complex] | None:
+    """Points evenly spaced in the logarithm, or None unless both ends are nonzero and have the same phase."""
+    if not first or not last or abs(first / abs(first) - last / abs(last)) > 1e-9:
+        return None
+    return (first / abs(first) * np.geomspace(abs(first), abs(last), count)).tolist()
+
+
 def _file_names(content: Any, key: str = "") -> list[str]:
     if isinstance(content, dict):
         return [name for inner, value in content.items() for name in _file_names(value, inner)]
@@ -258,9 +265,9 @@ def _sweep(table: Table, key: str) -> tuple[complex, ...]:
     count = span.integer("count", least=2, required=True)
     if count > LONGEST_RANGE:
         raise span.wrong("count", f"at most {LONGEST_RANGE:,}")
-    if not first or not last or abs(first / abs(first) - last / abs(last)) > 1e-9:
+    if (values := log_spaced(first, last, count)) is None:
         raise span.error("from and to must be nonzero and have the same sign, or the same phase if they are complex")
-    return tuple((first / abs(first) * np.geomspace(abs(first), abs(last), count)).tolist())
+    return tuple(values)
 
 
 def _entry(table: Table, key: str, value: Any) -> complex:

@@ -13,12 +13,12 @@ import itertools
 import numpy as np
 
 import blockquad as bq
-from blockquad.formats.problem import read_problem
-from blockquad.formats.ubc import read_mesh, read_model
-from blockquad.operators.grid import Grid
-from blockquad.operators.maxwell import Maxwell3D
-from blockquad.operators.medium import MU0, Layer, Medium
-from blockquad.operators.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.medium import MU0, Layer, Medium
+from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.problem.file import read_problem
+from blockquad.readers.ubc import read_mesh, read_model
 from blockquad.runtime import MPI
 
 EARTHS = {
@@ -154,15 +154,12 @@ def mesh(arguments):
 def survey(arguments):
     """What the shipped survey's plot shows, against empymod. The marine line loses its reservoir, which is not 1D."""
     problem = read_problem(arguments.name, ["resistivity.box=[]"])
-    points, ports = problem.times or problem.frequencies, problem.ports
-    asked = {"times" if problem.times else "frequencies": points, "receivers": list(problem.receivers) or None}
-    model = bq.reduce(Maxwell3D(problem.grid, problem.medium), list(ports), **asked, **problem.solver)
-    yield survey_line(problem, model)
+    yield survey_line(problem, bq.run(arguments.name, overrides=problem.overrides))
 
 
 def survey_line(problem, model):
-    points, ports = problem.times or problem.frequencies, problem.ports
-    ours = (model.transient(points) if problem.times else model.frequency_response(points)).value
+    points, ports = problem.settings.times or problem.settings.frequencies, problem.ports
+    ours = (model.transient(points) if problem.settings.times else model.frequency_response(points)).value
     if len(ports) > 2:
         tools = [(slice(first + 3, first + 6), slice(first, first + 3)) for first in range(0, len(ports) - 3, 3)]
         theirs = np.array([empymod_fields(problem.medium, ports[t], ports[r], points)[0].imag for r, t in tools])
@@ -170,7 +167,7 @@ def survey_line(problem, model):
         relative = np.linalg.norm(misfit, axis=(1, 2)) / np.linalg.norm(theirs, axis=(1, 2))
     else:
         receivers = (ports + problem.receivers)[1:]
-        theirs = empymod_fields(problem.medium, ports[:1], receivers, points, problem.waveform)
+        theirs = empymod_fields(problem.medium, ports[:1], receivers, points, problem.settings.waveform)
         relative = np.abs(ours[:, 1:, :1] / theirs - 1)
     return f"| {problem.source} | {np.median(relative):.1%} | {relative.max():.1%} |"
 

@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 
 import blockquad as bq
-from blockquad.cli.timing import seconds
-from blockquad.formats.problem import read_problem
+from blockquad.bench.timing import seconds
+from blockquad.problem.file import read_problem
 from blockquad.runtime import MPI
 
 COMM = MPI.COMM_WORLD

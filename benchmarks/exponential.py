@@ -9,7 +9,7 @@ to the next, so it never covers an interval twice. Its answers must agree with b
 import numpy as np
 from common import COMM, RTOL, Ports, column_error, maxwell, options, require_agreement, say, timed, whole_run
 
-from blockquad.cli.timing import spread
+from blockquad.bench.timing import spread
 from blockquad.runtime import SLEPc
 
 

@@ -12,8 +12,8 @@ from unittest import mock
 import numpy as np
 from common import COMM, maxwell
 
-from blockquad.cli.rivals import kernel_step
-from blockquad.cli.timing import interleaved, spread
+from blockquad.bench.rivals import kernel_step
+from blockquad.bench.timing import interleaved, spread
 from blockquad.krylov.kernels.boxes import Decomposition
 from blockquad.krylov.kernels.stencil import StencilKernel
 

@@ -9,8 +9,8 @@ import numpy as np
 from common import COMM, RTOL, maxwell, options, say, timed
 
 import blockquad as bq
-from blockquad.cli.rivals import plain_step
-from blockquad.cli.timing import interleaved, spread
+from blockquad.bench.rivals import plain_step
+from blockquad.bench.timing import interleaved, spread
 
 
 def assembly_in_plain_steps(overrides):

@@ -7,7 +7,7 @@ import numpy as np
 from common import maxwell, options, say
 
 import blockquad as bq
-from blockquad.cli.timing import spread
+from blockquad.bench.timing import spread
 
 
 def seconds_a_step(overrides, receivers):

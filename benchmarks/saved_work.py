@@ -6,16 +6,21 @@ All the shifts are slow ones, so none of them leaves the S-fraction early.
 """
 
 import os
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 from common import COMM, maxwell, options, say
 
 import blockquad as bq
-from blockquad.cli.rivals import plain_step
-from blockquad.cli.timing import interleaved, spread
-from blockquad.formats import checkpoint
-from blockquad.krylov.reduce import finished_run
+from blockquad.bench.rivals import plain_step
+from blockquad.bench.timing import interleaved, spread
+from blockquad.jobs.control import Control
+from blockquad.jobs.job import Job
+from blockquad.krylov.settings import Settings
+from blockquad.krylov.task import Task
+from blockquad.model import record_of
+from blockquad.storage import checkpoint
 
 
 def compare(rivals, rounds):
@@ -29,10 +34,11 @@ def main():
     arguments = parser.parse_args()
     saved, plain = (arguments.folder / f"blockquad-benchmark.{ending}" for ending in ("h5", "bytes"))
     operator, ports = maxwell(arguments.set)
-    with finished_run(operator, ports, steps=400) as run:
+    with closing(Job(Task.of(operator, ports, None, Settings(steps=400)), Control())) as job:
+        record, run = record_of(job.finish()), job.run
 
         def write_checkpoint():
-            checkpoint.write(saved, run.model(), run.kernel.block, run.kernel.rows, COMM)
+            checkpoint.write(saved, record, run.kernel.block, run.kernel.rows, COMM)
 
         def write_plain():
             if COMM.rank == 0:

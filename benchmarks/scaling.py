@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import blockquad as bq
-from blockquad.cli.timing import spread
+from blockquad.bench.timing import spread
 
 
 def measure(cells, ranks, steps):

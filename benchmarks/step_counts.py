@@ -6,14 +6,16 @@ A matrix file gets ports on the rows 0, 5 and 77 and the shifts 1 and 0.1i, with
 """
 
 import argparse
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 from common import COMM, say
 
-from blockquad.cli.build import task_of
-from blockquad.formats.problem import parse_problem, read_problem
-from blockquad.krylov.run import Run
+from blockquad.jobs.control import Control
+from blockquad.jobs.job import Job
+from blockquad.problem.build import task_of
+from blockquad.problem.file import parse_problem, read_problem
 
 
 def problem_of(name, kernel):
@@ -29,11 +31,9 @@ def problem_of(name, kernel):
 
 
 def solved(problem):
-    with task_of(problem, COMM) as task, Run(task) as run:
-        run.start()
-        run.iterate()
-        model = run.model()
-    return model.steps, model.resolvent(problem.shifts)
+    with task_of(problem, COMM) as task, closing(Job(task, Control())) as job:
+        model = job.finish()
+    return model.steps, model.resolvent(problem.settings.shifts)
 
 
 def main():

@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 from common import COMM, RTOL, Ports, column_error, maxwell, options, require_agreement, say, timed, whole_run
 
-from blockquad.cli.timing import spread
+from blockquad.bench.timing import spread
 from blockquad.runtime import PETSc
 
 OMEGAS = np.geomspace(0.01, 1, 20)

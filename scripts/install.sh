@@ -39,7 +39,7 @@ route_existing() {
 route_debian() {
     scripts/system-packages.sh python3-petsc4py-real python3-slepc4py-real python3-petsc4py python3-slepc4py \
         python3-mpi4py python3-scipy python3-venv python3-dev gcc libc6-dev openmpi-bin libopenblas0 &&
-        PYTHONPATH=$(/usr/bin/python3 -I app/blockquad/debian.py) venv_beside /usr/bin/python3 &&
+        PYTHONPATH=$(/usr/bin/python3 -I app/blockquad/parallel/debian.py) venv_beside /usr/bin/python3 &&
         echo "Using the system's MPI, PETSc and SLEPc packages, with /usr/bin/python3."
 }
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from blockquad.operators.grid import Grid
+from blockquad.operators.grids.grid import Grid
 
 
 def rough_grid(shape, seed=0):

@@ -7,6 +7,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 import blockquad as bq
+from blockquad.model import reduction_of
 from blockquad.quadrature.queries import Shifts
 
 
@@ -67,7 +68,8 @@ def assert_bounded(response, truth):
 
 def worst_at_any_step(model, query, truth):
     query = Shifts(np.asarray(query)) if isinstance(query, list | np.ndarray) else query
-    return max(worst_ratio(truth, at.centre, at.error, at.entry_error) for at in model._history(query))
+    history = reduction_of(model).history(query, range(1, model.steps + 1))
+    return max(worst_ratio(truth, at.centre, at.error, at.entry_error) for at in history)
 
 
 def laplacian_2d(side):

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import strategies as st
 
 from blockquad.errors import InputError
-from blockquad.formats import limits
+from blockquad.readers import limits
 
 SAVINGS = {
     "plain": str.encode,

@@ -1,50 +1,75 @@
-"""Imports follow the data: problem file, operator, Lanczos, model, result file, tables."""
+"""Each folder imports only folders below it, and no module reaches into another."""
 
 import ast
-import inspect
+import graphlib
 from pathlib import Path
 
 import blockquad as bq
 
 PACKAGE = Path(bq.__file__).parent
-MAY_IMPORT = {
-    "quadrature": set(),
-    "operators": set(),
-    "krylov": {"quadrature", "operators"},
-    "formats": {"quadrature", "operators"},
-    "cli": {"quadrature", "operators", "krylov", "formats"},
+LAYERS = [
+    *("version", "errors", "parallel", "runtime", "quadrature", "operators", "solvers", "krylov", "readers"),
+    *("storage", "model", "problem", "jobs", "plots", "bench", "paper", "", "cli"),
+]
+"""From the bottom up. The empty name is the package's own."""
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text()
+    )
+    for path in PACKAGE.rglob("*.py")
 }
 
 
-def imports(node):
-    """What a module imports when it runs, even inside functions."""
-    if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-        return
-    if isinstance(node, ast.ImportFrom):
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    elif isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    for child in ast.iter_child_nodes(node):
-        yield from imports(child)
+def imports(tree):
+    """Every import, also inside functions and under TYPE_CHECKING, as the module that it loads."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in names)
 
 
-def test_imports_run_one_way():
-    against = set()
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0]
-        for name in imports(ast.parse(path.read_text())):
-            root, target = (name + ".").split(".")[:2]
-            if root == "blockquad" and target in MAY_IMPORT.keys() - MAY_IMPORT.get(layer, set()) - {layer}:
-                against.add((path.name, name))
-            if layer == "quadrature" and (root in ("mpi4py", "petsc4py", "slepc4py", "h5py") or target == "runtime"):
-                against.add((path.name, name))
-    assert against == {("model.py", "blockquad.formats.result.save")}  # Model.save, when it is called
+GRAPH = {module: set(imports(tree)) & set(TREES) for module, tree in TREES.items()}
 
 
-def test_every_public_name_exists_and_is_in_the_manual():
-    manual = (Path(__file__).parent.parent / "docs" / "python.md").read_text()
-    methods = [name for name in dir(bq.Model) if not name.startswith("_")]
-    assert all(getattr(bq, name).__doc__ for name in bq.__all__)
-    assert [
-        name for name in [*bq.__all__, *methods, *inspect.signature(bq.reduce).parameters] if name not in manual
-    ] == []
+def layer(module):
+    return LAYERS.index(f"{module}.".split(".")[1])
+
+
+def test_imports_run_downwards():
+    assert [(one, other) for one, others in GRAPH.items() for other in others if layer(other) > layer(one)] == []
+
+
+def test_there_is_no_circle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(TREES)
+
+
+def test_the_mathematics_needs_only_numpy_and_scipy():
+    used = {name for module, tree in TREES.items() if ".quadrature" in module for name in imports(tree)}
+    banned = ("mpi4py", "petsc4py", "slepc4py", "h5py", "blockquad.runtime", "blockquad.parallel")
+    assert [name for name in used if name.startswith(banned)] == []
+
+
+def test_no_module_reads_the_underscored_names_of_another():
+    def is_private(name):
+        return isinstance(name, str) and name.startswith("_") and name[1:2].isalpha()
+
+    found = []
+    for module, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+        own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        own |= {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
+        for node in nodes:
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self":
+                names = [node.attr]
+            elif isinstance(node, ast.Call):
+                names = [keyword.arg for keyword in node.keywords]
+                if getattr(node.func, "id", "") == "getattr":
+                    names.append(getattr(node.args[1], "value", None))
+            else:
+                names = [alias.name for alias in node.names] if isinstance(node, ast.ImportFrom) else []
+            found += [(module, name) for name in names if is_private(name) and name not in own]
+    assert found == []

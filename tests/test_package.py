@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import blockquad as bq
-from blockquad.debian import binding_folders
+from blockquad.parallel.debian import binding_folders
 from launch import ENVIRONMENT, ROOT, launcher
 
 pytestmark = [
@@ -64,3 +64,11 @@ def test_with_no_compiler_the_petsc_kernel_runs_and_says_so(dist, tmp_path):
     assert kernel == "petsc"
     assert "C kernels" in run
     assert "not built" in doctor
+
+
+def test_mypy_sees_the_types_of_an_installed_wheel(dist, tmp_path):
+    call("/usr/bin/python3", "-m", "venv", "--system-site-packages", "venv", cwd=tmp_path)
+    call("venv/bin/pip", "install", next(dist.glob("*.whl")), cwd=tmp_path)
+    (tmp_path / "user.py").write_text("import blockquad as bq\nreveal_type(bq.reduce([[1]], [1], shifts=[1]))\n")
+    found = call(sys.executable, "-m", "mypy", "--python-executable", "venv/bin/python", "user.py", cwd=tmp_path)
+    assert '"blockquad.model.Model"' in found

@@ -3,40 +3,70 @@
 Names are imported on first use, so that `load` and a model's methods start neither MPI nor PETSc.
 """
 
-from __future__ import annotations
-
 import importlib
-from typing import Any
+import logging
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from blockquad.version import __version__ as __version__
 
 _PUBLIC = {
-    "krylov.reduce": ["reduce"],
-    "krylov.fields": ["fields", "Fields"],
-    "formats.result": ["load"],
-    "quadrature.model": ["Model"],
-    "quadrature.response": ["Estimate", "Response"],
-    "quadrature.functions": ["InversePower", "LogRatio"],
-    "operators.grid": ["Grid"],
-    "operators.medium": ["Medium", "Box", "Layer"],
-    "operators.ports": ["Point", "MagneticDipole", "ElectricDipole", "Wire", "Loop"],
-    "operators.diffusion": ["Diffusion2D"],
-    "operators.maxwell": ["Maxwell3D"],
+    "errors": ["AccuracyWarning", "InputError", "OutputError"],
+    "jobs.reduce": ["Fields", "fields", "reduce"],
+    "jobs.run": ["dry_run", "run"],
+    "model": ["Model", "load"],
     "operators.graph": ["laplacian"],
-    "formats.matrices": ["read_matrix"],
-    "formats.edges": ["read_graph"],
-    "formats.ubc": ["read_mesh", "read_model"],
-    "errors": ["InputError", "OutputError", "AccuracyWarning"],
+    "operators.grids.diffusion": ["Diffusion2D"],
+    "operators.grids.grid": ["Grid"],
+    "operators.grids.maxwell": ["Maxwell3D"],
+    "operators.grids.medium": ["Box", "Layer", "Medium"],
+    "operators.grids.ports": ["ElectricDipole", "Loop", "MagneticDipole", "Point", "Wire"],
+    "plots.figure": ["plot"],
+    "quadrature.functions": ["InversePower", "LogRatio"],
+    "quadrature.response": ["Estimate", "Response"],
+    "readers.graphs.edges": ["read_graph"],
+    "readers.matrices.read": ["read_matrix"],
+    "readers.ubc": ["read_mesh", "read_model"],
 }
-_HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
-__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    # The same names for editors and mypy. A test keeps the two lists alike.
+    from blockquad.errors import (
+        AccuracyWarning as AccuracyWarning,
+        InputError as InputError,
+        OutputError as OutputError,
+    )
+    from blockquad.jobs.reduce import Fields as Fields, fields as fields, reduce as reduce
+    from blockquad.jobs.run import dry_run as dry_run, run as run
+    from blockquad.model import Model as Model, load as load
+    from blockquad.operators.graph import laplacian as laplacian
+    from blockquad.operators.grids.diffusion import Diffusion2D as Diffusion2D
+    from blockquad.operators.grids.grid import Grid as Grid
+    from blockquad.operators.grids.maxwell import Maxwell3D as Maxwell3D
+    from blockquad.operators.grids.medium import Box as Box, Layer as Layer, Medium as Medium
+    from blockquad.operators.grids.ports import (
+        ElectricDipole as ElectricDipole,
+        Loop as Loop,
+        MagneticDipole as MagneticDipole,
+        Point as Point,
+        Wire as Wire,
+    )
+    from blockquad.plots.figure import plot as plot
+    from blockquad.quadrature.functions import InversePower as InversePower, LogRatio as LogRatio
+    from blockquad.quadrature.response import Estimate as Estimate, Response as Response
+    from blockquad.readers.graphs.edges import read_graph as read_graph
+    from blockquad.readers.matrices.read import read_matrix as read_matrix
+    from blockquad.readers.ubc import read_mesh as read_mesh, read_model as read_model
+else:
+    _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'blockquad' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"blockquad.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'blockquad' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"blockquad.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+logging.getLogger("blockquad").addHandler(logging.NullHandler())

@@ -11,3 +11,7 @@ class OutputError(OSError):
 
 class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked, or than it may look."""
+
+
+class Shortfall(AccuracyWarning):
+    """A run stopped short of its tolerance."""

@@ -33,7 +33,7 @@ def test_bad_widths_are_refused(flags, message):
 
 def alphas_of_all(width, count):
     import blockquad as bq
-    from blockquad.cli import rivals
+    from blockquad.bench import rivals
     from blockquad.krylov.kernels.choice import KERNELS
 
     operator = bq.Maxwell3D(bq.Grid.padded([5, 6, 7], 1.0, 1), 1.0, mu=1.0)

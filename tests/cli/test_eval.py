@@ -52,7 +52,7 @@ def test_a_maxwell_model_gives_fields_in_si(model):
 
 
 def test_switch_off_after_a_run_without_times(model):
-    problem = ROOT / "tests" / "formats" / "samples" / "version1.toml"
+    problem = ROOT / "tests" / "storage" / "samples" / "version1.toml"
     assert blockquad("run", problem, "-o", "times.h5", "--set", "solver.steps=9").returncode == 0
     assert blockquad("run", problem, "-o", "m.h5", "--set", "solver.steps=9", "--shifts", "1").returncode == 0
     early, late = (blockquad("eval", file, "--times", "2", "--waveform", "off") for file in ("times.h5", "m.h5"))

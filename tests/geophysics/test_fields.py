@@ -6,8 +6,8 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import blockquad as bq
-from blockquad.formats.ubc import read_mesh, read_model
-from blockquad.operators.medium import MU0
+from blockquad.operators.grids.medium import MU0
+from blockquad.readers.ubc import read_mesh, read_model
 from launch import DATA, needs_data, on_ranks
 from plain_grids import direct_fields, in_si, plain_maxwell, port_weights, rough_grid
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import blockquad as bq
-from blockquad.formats.ubc import read_mesh, read_model
+from blockquad.readers.ubc import read_mesh, read_model
 from launch import DATA, ROOT, needs_data
 
 accuracy = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/accuracy.py")))

@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import blockquad as bq
+from blockquad.model import reduction_of
 from blockquad.runtime import MPI, PETSc, SLEPc
 from launch import on_ranks
 from references import CASES, assert_bounded, graph_case, laplacian_2d, transfer, units
@@ -174,7 +175,7 @@ def max_steps_warns_and_steps_does_not():
 def checking_the_bounds_does_not_change_t():
     checked = bq.reduce(GRID, RANDOM, shifts=SHIFTS, times=[2])
     unchecked = bq.reduce(GRID, RANDOM, steps=checked.steps)
-    assert (checked._tridiagonal.matrix() != unchecked._tridiagonal.matrix()).nnz == 0
+    assert (reduction_of(checked).tridiagonal.matrix() != reduction_of(unchecked).tridiagonal.matrix()).nnz == 0
     values = MPI.COMM_WORLD.allgather(checked.resolvent(SHIFTS).value)
     assert all(np.array_equal(value, values[0]) for value in values)
 

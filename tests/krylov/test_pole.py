@@ -3,13 +3,12 @@ import logging
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import blockquad as bq
-from blockquad.formats.matrices import read_matrix
-from blockquad.krylov import cholesky, factor
 from blockquad.quadrature.queries import Times
+from blockquad.readers.matrices.read import read_matrix
+from blockquad.solvers import cholesky, factor
 from launch import DATA, needs_data, on_ranks
 from references import (
     as_matrices,

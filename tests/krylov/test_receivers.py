@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import blockquad as bq
+from blockquad.model import reduction_of
 from blockquad.quadrature.queries import Times
 from launch import on_ranks
 from references import as_matrices, awkward, decays, maxwell_case, spectral, transfer, worst_at_any_step
@@ -23,7 +23,7 @@ def test_200_passive_receivers_are_within_their_bounds_at_every_step(ranks, pole
     model, (operator, ports) = on_ranks(ranks, survey, pole)[0], maxwell_case()
     matrix, columns = as_matrices(operator, ports[1:])
     truth = transfer(matrix, columns, SHIFTS, receivers=operator.columns(RECEIVERS))
-    assert model.converged and truth.shape == (3, 202, 2) and model._tridiagonal.r0.shape == (2, 2)
+    assert model.converged and truth.shape == (3, 202, 2) and reduction_of(model).tridiagonal.r0.shape == (2, 2)
     assert worst_at_any_step(model, SHIFTS, truth) <= 1
 
 

@@ -6,9 +6,9 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import eigsh
 
 from blockquad.errors import InputError
-from blockquad.formats.problem import read_problem
 from blockquad.operators.graph import laplacian
 from blockquad.operators.webgraph import webgraph
+from blockquad.problem.file import read_problem
 
 
 def checksum(graph):
@@ -46,5 +46,7 @@ def test_an_impossible_graph_is_refused(options):
 def test_the_shipped_problems_have_the_papers_nodes_and_shift():
     stand_in, real = read_problem("webgraph"), read_problem("web-berkstan")
     for problem in (stand_in, real):
-        assert [port.node for port in problem.ports] == ["207168", "100562", "63274"] and problem.shifts == (1e-4,)
+        assert [port.node for port in problem.ports] == ["207168", "100562", "63274"] and problem.settings.shifts == (
+            1e-4,
+        )
     assert stand_in.synthetic is not None and "snap.stanford.edu" in real.obtain

@@ -8,11 +8,12 @@ import pytest
 import scipy.linalg
 
 import blockquad as bq
-from blockquad.cli.experiments import claims, diffusion, semidefinite, specimen
-from blockquad.cli.experiments.errors import Trial
-from blockquad.cli.experiments.sizes import Size
 from blockquad.cli.main import main
-from blockquad.formats.problem import read_problem
+from blockquad.model import reduction_of
+from blockquad.paper import claims, diffusion, semidefinite, specimen
+from blockquad.paper.errors import Trial
+from blockquad.paper.sizes import Size
+from blockquad.problem.file import read_problem
 from blockquad.quadrature.queries import Shifts, Times
 from launch import blockquad, on_ranks
 from references import decays, spectral, transfer
@@ -110,7 +111,7 @@ def test_a_longer_run_gives_the_errors_that_a_direct_solve_does(monkeypatch):
 def test_anti_gauss_and_its_signs_match_the_dense_matrices(model):
     rules, indefinite = diffusion.anti_gauss(model, 0.02)
     assert 0 < indefinite.sum() < len(indefinite) == 39
-    whole, start = model._tridiagonal.matrix().toarray(), model._tridiagonal.inputs()
+    whole, start = reduction_of(model).tridiagonal.matrix().toarray(), reduction_of(model).tridiagonal.inputs()
     for m, (rule, flag) in enumerate(zip(rules, indefinite, strict=True), start=1):
         plain, anti = whole[: 2 * m, : 2 * m], whole[: 2 * m + 2, : 2 * m + 2].copy()
         anti[-2:, :-2] *= np.sqrt(2)

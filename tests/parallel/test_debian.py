@@ -1,6 +1,6 @@
 import sysconfig
 
-from blockquad.debian import binding_folders
+from blockquad.parallel.debian import binding_folders
 
 
 def install(root, release, *, scalar="real", suffix=None, libraries=("PETSc", "SLEPc")):

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from blockquad.errors import InputError
-from blockquad.launcher import check_launch, current_launch
+from blockquad.parallel.launcher import check_launch, current_launch
 
 ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "64", "SLURM_NPROCS": "64"}
 STEP = ALLOCATION | {"SLURM_STEP_NUM_TASKS": "64", "SLURM_PROCID": "0"}

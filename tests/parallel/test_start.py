@@ -7,7 +7,7 @@ import textwrap
 
 import pytest
 
-from blockquad.debian import binding_folders
+from blockquad.parallel.debian import binding_folders
 from launch import ENVIRONMENT, launcher
 
 REPORT_REFUSAL = """
@@ -60,7 +60,8 @@ def test_a_petsc_that_the_user_started_keeps_its_options_and_communicator():
         from mpi4py import MPI
         import petsc4py
         petsc4py.init(["mine", "-ksp_type", "cr"], comm=MPI.COMM_SELF)
-        from blockquad.runtime import PETSc, SLEPc
+        from blockquad.runtime import PETSc
+        from blockquad.runtime import SLEPc
         SLEPc.BV().create().destroy()
         PETSc.Options().getString("ksp_type")
         if MPI.COMM_WORLD.rank == 0:

@@ -1,6 +1,5 @@
 """What the figures show is read back from their artists, and compared with dense solves."""
 
-import argparse
 import subprocess
 import sys
 from dataclasses import replace
@@ -11,8 +10,6 @@ import pytest
 import scipy.sparse
 
 import blockquad as bq
-from blockquad.cli import plot
-from blockquad.cli.figures import canvas
 from blockquad.cli.main import main
 from launch import ENVIRONMENT
 from references import transfer
@@ -39,13 +36,6 @@ solver = {steps = 6, pole = "auto"}
 """
 
 
-def figure_of(model, *flags):
-    parser = argparse.ArgumentParser()
-    plot.add_arguments(parser)
-    with canvas.style():
-        return plot.figure_of(model, parser.parse_args(["result.h5", "-o", "out.png", *flags]))
-
-
 def titled(figure, start):
     return [axes for part in figure.subfigs for axes in part.axes if axes.get_title().startswith(start)]
 
@@ -69,7 +59,7 @@ def plane(tmp_path_factory):
 
 def test_the_bands_of_a_bode_plot_hold_the_truth():
     model, omegas = bq.reduce(MATRIX, PORTS, steps=12), np.geomspace(0.05, 1, 9)
-    figure = figure_of(model, "--shifts", "0.05i:1i:9", "--entries", "1:0", "--panel", "response")
+    figure = bq.plot(model, shifts=1j * omegas, entries=[("1", "0")], panel="response")
     truth = transfer(MATRIX, PORTS, 1j * omegas)[:, 1, 0]
     for title, wanted in (("Magnitude", np.abs(truth)), ("Phase", np.degrees(np.unwrap(np.angle(truth))))):
         [axes] = titled(figure, title)
@@ -83,7 +73,7 @@ def test_the_bands_of_a_bode_plot_hold_the_truth():
 
 def test_the_convergence_curve_bounds_the_true_error_and_ends_at_rtol():
     model = bq.reduce(MATRIX, PORTS, shifts=[0.1], rtol=1e-7)
-    [axes] = titled(figure_of(model, "--panel", "convergence"), "Convergence")
+    [axes] = titled(bq.plot(model, panel="convergence"), "Convergence")
     steps, bounds = axes.lines[0].get_data()
     truth = transfer(MATRIX, PORTS, [0.1])[0]
     misses = [np.linalg.norm(model.truncated(int(m)).resolvent([0.1]).value[0] - truth, 2) for m in steps]
@@ -93,7 +83,7 @@ def test_the_convergence_curve_bounds_the_true_error_and_ends_at_rtol():
 
 
 def test_the_default_has_a_sweep_around_each_shift_and_the_medium(plane):
-    figure = figure_of(bq.load(plane))
+    figure = bq.plot(bq.load(plane))
     spans = [axes.lines[0].get_xdata()[[0, -1]] for axes in titled(figure, "Magnitude")]
     assert np.allclose(spans, [[0.01, 1], [0.02, 2]])
     assert len(titled(figure, "Phase")) == len(titled(figure, "Convergence")) == 1
@@ -129,7 +119,7 @@ def test_formats(plane, tmp_path, name, start):
 def test_a_survey_with_a_pole_and_air_and_then_without_its_mesh(tmp_path, capsys):
     (tmp_path / "mesh.msh").write_text("6 6 6\n-30 -30 30\n6*10\n6*10\n6*10\n")
     result = run(tmp_path, SOUNDING)
-    figure = figure_of(bq.load(result))
+    figure = bq.plot(bq.load(result))
     assert len(titled(figure, "Impulse response")) == 1
     assert titled(figure, "Magnitude")[0].get_ylabel() == "|H| (A/m/s) per unit impulse"
     air = [np.ma.getmaskarray(axes.collections[0].get_array()).mean() for axes in titled(figure, "Medium")]
@@ -137,7 +127,8 @@ def test_a_survey_with_a_pole_and_air_and_then_without_its_mesh(tmp_path, capsys
     figure.draw_without_rendering()
 
     (tmp_path / "mesh.msh").unlink()
-    figure = figure_of(bq.load(result), "--times", "1e-5", "--waveform", "off")
+    figure = bq.plot(bq.load(result), times=[1e-5], waveform="off")
+    assert main(["plot", str(result), "-o", str(tmp_path / "out.png")]) == 0
     assert "the medium is left out" in capsys.readouterr().out
     assert titled(figure, "Impulse response") and not titled(figure, "Medium")
     assert titled(figure, "Magnitude")[0].get_ylabel().endswith("switched off")
@@ -149,7 +140,7 @@ def test_a_synthetic_graph_is_called_a_stand_in(tmp_path):
     text = (
         'operator = {kind = "graph", synthetic = true, nodes = 300, edges = 900}\nport = [{node = 7}]\nsolver.steps = 5'
     )
-    assert "stand-in" in figure_of(bq.load(run(tmp_path, text))).texts[0].get_text()
+    assert "stand-in" in bq.plot(bq.load(run(tmp_path, text))).texts[0].get_text()
 
 
 ODD = {
@@ -165,7 +156,7 @@ ODD = {
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("case", ODD)
 def test_odd_models_from_python(case):
-    figure = figure_of(ODD[case]())
+    figure = bq.plot(ODD[case]())
     figure.draw_without_rendering()
     [size], [accuracy] = titled(figure, "Magnitude"), titled(figure, "Error bound")
     assert len(accuracy.get_legend().get_texts()) <= 8
@@ -177,7 +168,7 @@ def test_odd_models_from_python(case):
 
 def test_entries_may_name_ports_with_colons():
     model = replace(bq.reduce(MATRIX, PORTS, steps=3), names=("a:b", "c"))
-    [axes] = titled(figure_of(model, "--entries", "a:b:c, c : a:b", "--shifts", "1"), "Error bound")
+    [axes] = titled(bq.plot(model, entries="a:b:c, c : a:b", shifts=[1]), "Error bound")
     assert [text.get_text().strip() for text in axes.get_legend().get_texts()][:2] == ["a:b ← c", "c ← a:b"]
 
 
@@ -191,7 +182,7 @@ def test_entries_may_name_ports_with_colons():
         (["--entries", "9:2"], "there is no receiver '9'"),
         (["--entries", "2"], "RECEIVER:SOURCE"),
         (["--shifts", "-1"], "off (-inf, 0]"),
-        (["--waveform", "on"], "applies to --times"),
+        (["--waveform", "on"], "applies to times"),
         (["--times", "1", "--waveform", "on"], "needs a Maxwell problem"),
     ],
 )
@@ -200,3 +191,11 @@ def test_refusals(plane, flags, message, tmp_path, monkeypatch, capsys):
     assert main(["plot", str(plane), "-o", "out.png", *flags]) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
+
+
+def test_the_default_curves_are_the_strongest_couplings():
+    apart = scipy.sparse.block_diag([MATRIX, MATRIX], format="csr")
+    model = bq.reduce(apart, np.eye(2 * SIZE)[:, [50, 290, 300, 301]], shifts=[0.1])
+    [axes] = titled(bq.plot(model, panel="response"), "Error bound")
+    labels = [text.get_text().strip() for text in axes.get_legend().get_texts()]
+    assert labels[:3] == ["3 ← 2", "2 ← 1", "3 ← 1"] and not {"1 ← 0", "2 ← 0", "3 ← 0"} & set(labels)

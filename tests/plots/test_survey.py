@@ -7,16 +7,18 @@ import pytest
 from matplotlib.figure import Figure
 
 import blockquad as bq
-from blockquad.cli import survey_plots
-from blockquad.formats.problem import read_problem
-from blockquad.operators.medium import MU0
+from blockquad.operators.grids.medium import MU0
+from blockquad.plots import survey as survey_plots
+from blockquad.problem.file import read_problem
 
 AWKWARD = "port.0.name='_$\\bad$'"
 
 
 def drawn(name, *overrides):
     problem = read_problem(name, [*overrides, AWKWARD])
-    asked = {"times": problem.times} if problem.times else {"frequencies": problem.frequencies}
+    asked = (
+        {"times": problem.settings.times} if problem.settings.times else {"frequencies": problem.settings.frequencies}
+    )
     operator = bq.Maxwell3D(problem.grid, problem.medium)
     model = bq.reduce(operator, list(problem.ports), receivers=list(problem.receivers) or None, rtol=1e-5, **asked)
     figure = Figure()

@@ -1,7 +1,7 @@
 import pytest
 
-from blockquad.cli.dry_run import grid_report
-from blockquad.formats.problem import read_problem, shipped_problems
+from blockquad.problem.file import read_problem, shipped_problems
+from blockquad.problem.grid_report import grid_report
 
 SI = ["operator.mu=1.2566370614e-6", "conductivity.box=[]", "evaluate.shifts=[]"]
 

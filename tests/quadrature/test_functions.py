@@ -2,10 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import blockquad as bq
+from blockquad.model import reduction_of
 from blockquad.quadrature import functions
 from blockquad.quadrature.queries import Shifts
 from references import CASES, as_matrices, assert_bounded, laplacian_2d, spectral, units
@@ -23,8 +23,8 @@ def test_stieltjes_functions_are_bracketed_at_every_step(case):
     model = bq.reduce(operator, ports, shifts=[0.05], rtol=1e-9)
     truths = spectral(*as_matrices(operator, ports), FUNCTIONS.values())
     for phi, truth in zip(FUNCTIONS, truths, strict=True):
-        shifts, weights = phi.measure(model._tridiagonal.norm)
-        for resolvents in model._history(Shifts(shifts)):
+        shifts, weights = phi.measure(reduction_of(model).tridiagonal.norm)
+        for resolvents in reduction_of(model).history(Shifts(shifts), range(1, model.steps + 1)):
             at = phi.answer(resolvents, weights)
             assert (np.abs(at.centre - truth) <= at.entry_error).all()
             assert np.linalg.norm(at.centre[0] - truth, 2) <= at.error[0]

@@ -5,10 +5,10 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import blockquad as bq
+from blockquad.model import reduction_of
 from blockquad.quadrature.queries import Shifts
 from references import CASES, as_matrices, assert_bounded, awkward, laplacian_2d, transfer, units, worst_at_any_step
 
@@ -18,7 +18,7 @@ SHIFTS = [1e-5, 1e-2, 1, 1e3, 1e-3j, 0.1j, 0.2 - 0.1j, -0.3 + 1e-3j, -1e-3 - 1e-
 def assert_ordered(model, shifts, truth):
     """F_(m−1) ⪯ F_m ⪯ F ⪯ F̃_(m+1) ⪯ F̃_m, up to the rounding floor."""
     before = None
-    for now in model._history(Shifts(np.array(shifts))):
+    for now in reduction_of(model).history(Shifts(np.array(shifts)), range(1, model.steps + 1)):
         chain = [now.gauss, truth.real, now.radau]
         chain = chain if before is None else [before.gauss, *chain, before.radau]
         slack = now.floor + (0 if before is None else before.floor)
@@ -135,7 +135,7 @@ def test_value_is_closer_than_gauss_once_convergence_is_linear():
     truth = transfer(*as_matrices(operator, ports), shifts)
     gains = [
         np.linalg.norm(at.gauss - truth, 2, axis=(1, 2)) / np.linalg.norm(at.centre - truth, 2, axis=(1, 2))
-        for at in model._history(Shifts(shifts))
+        for at in reduction_of(model).history(Shifts(shifts), range(1, model.steps + 1))
     ]
     assert (np.median(gains[len(gains) // 3 :], axis=0) > 5).all()
 

@@ -1,13 +1,14 @@
 import numpy as np
 
 import blockquad as bq
+from blockquad.model import reduction_of
 from references import CASES
 
 
 def test_the_spectral_correction_raises_the_low_eigenvalues_and_keeps_their_weights():
     model, threshold = bq.reduce(*CASES["graph"](), steps=60), 1e-3
     corrected = model.corrected(threshold)
-    before, after = (np.linalg.eigvalsh(one._tridiagonal.matrix().toarray()) for one in (model, corrected))
+    before, after = (np.linalg.eigvalsh(reduction_of(one).tridiagonal.matrix().toarray()) for one in (model, corrected))
     assert before[0] < 1e-10
     np.testing.assert_allclose(after, before.clip(threshold), atol=1e-10)
     expected = model.function(lambda values: 1 / (values.clip(threshold) + 1e-4)).gauss

@@ -9,9 +9,9 @@ from scipy.sparse.linalg import cg, splu
 
 import launch
 from blockquad.errors import InputError
-from blockquad.formats.edges import read_graph
-from blockquad.formats.matrices import read_matrix
 from blockquad.operators.graph import laplacian
+from blockquad.readers.graphs.edges import read_graph
+from blockquad.readers.matrices.read import read_matrix
 
 pytestmark = launch.needs_data
 

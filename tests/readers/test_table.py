@@ -2,12 +2,11 @@ import csv
 import io
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from blockquad.errors import InputError
-from blockquad.formats.decimals import NumberReader
-from blockquad.formats.table import split_rows
+from blockquad.readers.decimals import NumberReader
+from blockquad.readers.table import split_rows
 
 
 def split(text, separator):

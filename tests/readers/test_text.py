@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 
 from blockquad.errors import InputError
-from blockquad.formats import limits, text
-from blockquad.formats.text import read_pieces, read_text
+from blockquad.readers import limits, text
+from blockquad.readers.text import read_pieces, read_text
 from saved_files import SAVINGS, mangled, read_or_refuse, written
 
 TEXT = "# Müller’s café, 5 €\n1 2\n\n3 4\n"

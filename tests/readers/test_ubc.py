@@ -4,8 +4,8 @@ from hypothesis import given, settings
 
 import launch
 from blockquad.errors import InputError
-from blockquad.formats.ubc import read_mesh, read_model
-from blockquad.operators.grid import Grid
+from blockquad.operators.grids.grid import Grid
+from blockquad.readers.ubc import read_mesh, read_model
 from saved_files import every_saving, mangled, read_or_refuse, written
 
 MESH = "2 3 4\n-10.5 20 5\n1 2\n3*1.5\n1 2*2 8\n"

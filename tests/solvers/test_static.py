@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from blockquad.operators.grid import Grid
-from blockquad.operators.maxwell import Maxwell3D
-from blockquad.operators.ports import ElectricDipole, Loop, MagneticDipole, Wire
-from blockquad.operators.static import static_response
+from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Wire
 from blockquad.runtime import PETSc
+from blockquad.solvers.static import static_response
 from launch import on_ranks
 from plain_grids import direct_fields, plain_maxwell, port_weights, refined_solve, rough_grid
 

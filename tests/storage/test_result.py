@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import blockquad as bq
-from blockquad.formats import atomic
-from blockquad.formats.problem import read_problem
+from blockquad.problem.file import read_problem
+from blockquad.storage import atomic
 from launch import blockquad
 from references import as_matrices, assert_bounded, graph_case, maxwell_case, transfer
 

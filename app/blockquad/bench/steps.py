@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from blockquad.cli.timing import interleaved, spread
+from blockquad.bench import rivals
+from blockquad.bench.timing import interleaved, spread
 from blockquad.errors import InputError
-from blockquad.formats.problem import read_problem
 from blockquad.krylov.kernels import native
-
-if TYPE_CHECKING:
-    from blockquad.operators.base import Operator
+from blockquad.krylov.kernels.choice import KERNELS
+from blockquad.operators.base import Operator
+from blockquad.parallel.collective import decided
+from blockquad.problem.build import task_of
+from blockquad.problem.file import read_problem
+from blockquad.runtime import MPI
 
 LEGEND = """\
 Medians, with quartiles in brackets. A ratio is taken within each round.
@@ -26,45 +27,25 @@ MOST_FOR_SCIPY = 100_000_000
 """Nonzeros. SciPy needs all of A on one rank."""
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", nargs="?", default="maxwell3d", help="a shipped problem's name or a problem file")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="as for `run`")
-    parser.add_argument("--widths", type=_counts, default="1,3,6,12", metavar="LIST", help="block sizes (%(default)s)")
-    parser.add_argument("--rounds", type=_count, default=10, metavar="N", help="timings of each rival (%(default)s)")
-
-
-def execute(arguments: argparse.Namespace) -> int:
-    from blockquad.cli.build import task_of
-    from blockquad.collective import decided
-    from blockquad.runtime import MPI
-
-    comm = MPI.COMM_WORLD
-
-    def say(text: str) -> None:
-        if comm.rank == 0:
-            print(text, flush=True)
-
-    problem = decided(comm, lambda: read_problem(arguments.problem, arguments.set))
+def report(source: str, overrides: Sequence[str], widths: Sequence[int], rounds: int, comm: MPI.Comm) -> Iterator[str]:
+    """A heading, and then a table for each block size. Collective."""
+    problem = decided(comm, lambda: read_problem(source, overrides))
     with task_of(problem, comm) as task:
-        operator, widest = task.operator, max(arguments.widths)
+        operator, widest = task.operator, max(widths)
         if operator.size < ROWS_A_COLUMN * widest:
             raise InputError(
                 f"{problem.source} has {operator.size:,} rows, and timing a block of {widest} needs at least "
                 f"{ROWS_A_COLUMN * widest:,}; use a larger problem or smaller --widths"
             )
         ranks = f"{comm.size} rank{'s' if comm.size > 1 else ''}"
-        say(f"{problem.source}: {operator.size:,} rows, {operator.nonzeros:,} nonzeros, {ranks}")
-        say(f"vectors: {native.vector_width()}\n{LEGEND}")
-        for width in arguments.widths:
-            say(_table(width, _timed(operator, width, arguments.rounds)))
-    return 0
+        yield f"{problem.source}: {operator.size:,} rows, {operator.nonzeros:,} nonzeros, {ranks}"
+        yield f"vectors: {native.vector_width()}\n{LEGEND}"
+        for width in widths:
+            yield _table(width, _timed(operator, width, rounds))
 
 
 def _timed(operator: Operator, width: int, rounds: int) -> dict[str, np.ndarray]:
     """Seconds a step, once the rivals are seen to do the same work. Collective."""
-    from blockquad.cli import rivals
-    from blockquad.krylov.kernels.choice import KERNELS
-
     with ExitStack() as stack:
         steps = {
             name: stack.enter_context(rivals.kernel_step(kind, operator, width))
@@ -90,13 +71,3 @@ def _table(width: int, times: dict[str, np.ndarray]) -> str:
         for name, own in times.items()
     ]
     return "\n" + "\n".join("{:<9}{:<24}{:<22}{}".format(*row) for row in rows)
-
-
-def _count(text: str) -> int:
-    if not (text.strip().isdecimal() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
-    return int(text)
-
-
-def _counts(text: str) -> list[int]:
-    return [_count(part) for part in text.split(",")]

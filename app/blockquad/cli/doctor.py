@@ -26,8 +26,8 @@ from threadpoolctl import threadpool_info
 
 import blockquad
 from blockquad.errors import InputError
-from blockquad.launcher import Launch, current_launch
-from blockquad.threads import requested_by
+from blockquad.parallel.launcher import Launch, current_launch
+from blockquad.parallel.threads import requested_by
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI

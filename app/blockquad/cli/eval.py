@@ -7,10 +7,10 @@ import os
 import sys
 
 from blockquad.cli import points, tables
-from blockquad.cli.switch_off import with_static_field
 from blockquad.errors import InputError
-from blockquad.formats.atomic import check_beside_model, replacing
-from blockquad.formats.result import load
+from blockquad.jobs.switch_off import with_static_field
+from blockquad.model import load
+from blockquad.storage.atomic import check_beside_model, replacing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,19 +4,11 @@ from __future__ import annotations
 
 import argparse
 
-import numpy as np
-
 from blockquad.errors import InputError
-from blockquad.formats import export
-from blockquad.formats.atomic import check_beside_model
-from blockquad.formats.result import load
-from blockquad.quadrature import realisation
-
-FORMS = {
-    "state-space": realisation.state_space,
-    "poles": realisation.poles_and_residues,
-    "stieltjes": realisation.stieltjes_parameters,
-}
+from blockquad.model import load, reduction_of
+from blockquad.quadrature.realisation import FORMS
+from blockquad.storage import export
+from blockquad.storage.atomic import check_beside_model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,24 +25,17 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.steps is not None:
         model = model.truncated(arguments.steps)
     try:
-        arrays = FORMS[arguments.form](model)
+        arrays = model.export(arguments.output, form=arguments.form)
     except InputError as error:
         advice = " (--steps truncates it)" if "truncat" in str(error) else ""
         raise InputError(f"{arguments.result}: {error}{advice}") from None
-    shapes = ", ".join(f"{name} {'x'.join(map(str, array.shape))}" for name, array in arrays.items())
-
-    ports = model._tridiagonal.ports
-    rows = ports if arguments.form == "stieltjes" else len(model.names)
-    arrays |= {"inputs": np.array(model.names[:ports], str), "outputs": np.array(model.names[:rows], str)}
-    if (medium := model._medium) is not None:
-        arrays |= {"mu": np.array(medium.mu), "electric": medium.electric[:rows]}
-    export.write(arguments.output, arrays)
-
-    if rows < len(model.names):
+    numbers = {name: array for name, array in arrays.items() if name not in ("inputs", "outputs", "mu", "electric")}
+    shapes = ", ".join(f"{name} {'x'.join(map(str, array.shape))}" for name, array in numbers.items())
+    if len(arrays["outputs"]) < len(model.names):
         print("note: the Stieltjes parameters leave out the passive receivers")
-    if medium is not None:
+    if "mu" in arrays:
         print("note: this is F(s), not the fields in SI; `mu` and `electric` in the file convert it")
-    if model._node.negative_eigenvalue:
+    if reduction_of(model).node.negative_eigenvalue:
         print("note: A is not positive semidefinite, so the exported model is unstable")
     print(f"saved {arguments.output}: the Gauss rule of {model.steps:,} step{'s' * (model.steps != 1)}, as {shapes}")
     return 0

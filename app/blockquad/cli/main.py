@@ -14,9 +14,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from blockquad import __version__
 from blockquad.errors import InputError, OutputError
-from blockquad.launcher import current_launch
+from blockquad.parallel.launcher import current_launch
+from blockquad.version import __version__
 
 COMMANDS = {
     "run": "solve a problem, a matrix or a graph, and save the model",
@@ -43,12 +43,21 @@ class _Parser(argparse.ArgumentParser):
             super().print_help(file)
 
 
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING:
+            print(record.getMessage())
+        else:
+            print(f"note: {record.getMessage()}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 if done, 2 for bad input, 3 if a run stopped short of its tolerance, and 1 for anything else."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
-    logging.basicConfig(format="note: %(message)s")
+    logging.getLogger("blockquad").handlers = [_Printer()]
+    logging.getLogger("blockquad").setLevel(logging.INFO)
     warnings.showwarning = _show_warning
     try:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))

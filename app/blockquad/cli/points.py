@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.formats.problem import LONGEST_RANGE, log_spaced, parse_shift
-from blockquad.quadrature.model import Model
-from blockquad.quadrature.queries import WAVEFORMS, checked_points
+from blockquad.model import Model
+from blockquad.problem.file import LONGEST_RANGE, log_spaced, parse_shift
+from blockquad.quadrature.queries import KINDS, WAVEFORMS, checked_points
 from blockquad.quadrature.response import Estimate
-
-KINDS = {"shifts": "shift", "frequencies": "frequency", "times": "time"}
 
 
 @dataclass(frozen=True)
@@ -56,18 +54,6 @@ def answers(model: Model, points: Mapping[str, Any] | None = None, waveform: str
                 Answer(noun, values, (model.resolvent if kind == "shifts" else model.frequency_response)(values))
             )
     return result
-
-
-def spelled(point: complex, *, digits: int | None = None) -> str:
-    """As the flags take it, such as 0.05, 0.1i or -1+2i; exact unless `digits` is given."""
-
-    def number(value: float) -> str:
-        return f"{value:.{digits}g}" if digits else repr(float(value)).removesuffix(".0")
-
-    if point.imag == 0:
-        return number(point.real)
-    imaginary = number(point.imag) + "i"
-    return imaginary if point.real == 0 else number(point.real) + ("+" if point.imag > 0 else "") + imaginary
 
 
 def _parse(text: str, kind: str) -> np.ndarray:

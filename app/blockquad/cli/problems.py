@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 
 from blockquad.errors import InputError
-from blockquad.formats.problem import shipped_problems
-from blockquad.formats.toml_table import nearest
+from blockquad.problem.file import shipped_problems
+from blockquad.problem.toml_table import nearest
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

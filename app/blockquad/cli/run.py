@@ -3,17 +3,35 @@
 from __future__ import annotations
 
 import argparse
-import json
 import os
 import re
+import sys
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from blockquad.cli import points
+import blockquad
+from blockquad.cli import points, tables
 from blockquad.cli.signals import StopSignals
-from blockquad.errors import InputError
-from blockquad.formats.detect import file_kind, split_spec
-from blockquad.formats.problem import Problem, parse_text, read_problem, shipped_problems
+from blockquad.errors import InputError, Shortfall
+from blockquad.jobs.control import seconds_in
+from blockquad.jobs.progress import duration
+from blockquad.model import Model
+from blockquad.parallel.collective import decided
+from blockquad.parallel.memory import gigabytes
+from blockquad.problem.source import kind_of
+from blockquad.problem.toml_table import quoted
+from blockquad.quadrature.queries import KINDS, spelled
+from blockquad.readers.matrices.detect import split_spec
+
+_ADVICE = {
+    "signal": "; --resume goes on from here",
+    "wall_time": "; --resume goes on from here",
+    "max_steps": "; --resume with a larger solver.max_steps goes on from here",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,68 +57,92 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    began = time.monotonic()
-    with StopSignals() as signals:
-        from blockquad.cli.job import Job, run_job
-        from blockquad.collective import decided
+    began, wall_time = time.monotonic(), seconds_in(arguments.wall_time, "--wall-time")
+    name = Path(split_spec(arguments.problem)[0]).name.removesuffix(".gz")
+    output = arguments.output or f"{Path(name).stem}.h5"
+    with StopSignals() as signals, _shortfalls() as shortfalls:
         from blockquad.runtime import MPI
 
-        problem = decided(MPI.COMM_WORLD, lambda: _problem(arguments))
-        name = Path(split_spec(arguments.problem)[0]).name.removesuffix(".gz")
-        job = Job(
-            problem=problem,
-            output=arguments.output or f"{Path(name).stem}.h5",
+        comm = MPI.COMM_WORLD
+        overrides = decided(comm, lambda: _all_overrides(arguments))
+        if arguments.dry_run:
+            forecast = blockquad.dry_run(arguments.problem, overrides=overrides)
+            print(forecast + "\n" if comm.rank == 0 else "", end="")
+            return 0
+        model = blockquad.run(
+            arguments.problem,
+            overrides=overrides,
+            output=output,
             fields=arguments.fields,
             resume=arguments.resume,
-            deadline=began + _seconds(arguments.wall_time),
-            dry=arguments.dry_run,
+            wall_time=arguments.wall_time and max(began + wall_time - time.monotonic(), 1e-3),
+            progress=True,
+            stop=signals.poll,
         )
-        return run_job(job, signals, MPI.COMM_WORLD)
+        if comm.rank == 0:
+            _report(model, output, arguments.fields)
+            for shortfall in shortfalls:
+                print(f"blockquad: {shortfall}{_ADVICE.get(model.info['stopped'], '')}", file=sys.stderr)
+    return 3 if shortfalls else 0
 
 
-def _problem(arguments: argparse.Namespace) -> Problem:
+@contextmanager
+def _shortfalls() -> Iterator[list[str]]:
+    """Hold back the warning that a run fell short, which belongs below its table."""
+    held: list[str] = []
+    show: Any = warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Shortfall)
+        warnings.showwarning = lambda text, kind, *rest: (
+            held.append(str(text)) if kind is Shortfall else show(text, kind, *rest)
+        )  # type: ignore[assignment]
+        yield held
+
+
+def _report(model: Model, output: str, fields: str | None) -> None:
+    info, interrupted = model.info, model.info["stopped"] in ("signal", "wall_time")
+    for answer in [] if interrupted else points.answers(model):
+        print(f"\n{tables.text(model, answer, brief=True)}")
+    outcome = {"converged": "converged in", "exact": "exact after"}.get(info["stopped"], "stopped after")
+    setting_up, iterating = (duration(info["seconds"][phase]) for phase in ("assemble", "iterate"))
+    print(
+        f"\n{outcome} {model.steps:,} step{'s' * (model.steps != 1)}: {setting_up} to set up, "
+        f"{iterating} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak"
+    )
+    print(f"saved {output}" + (f" and {fields}" if fields and not interrupted else ""))
+
+
+def _all_overrides(arguments: argparse.Namespace) -> list[str]:
     """Every flag becomes an override, so that the result's record of the problem is complete."""
-    source, overrides = arguments.problem, [*_overrides(arguments), *arguments.set]
-    has_ports = any(setting.startswith("port") for setting in overrides)
-    exists = os.path.isfile(split_spec(source)[0])
-    if not exists and (source.removesuffix(".toml") in shipped_problems() or not has_ports):
-        return read_problem(source, overrides)
-    kind = file_kind(source)
-    if kind == "problem":
-        return read_problem(source, overrides)
-    if not has_ports:
-        flags = "--nodes A,B" if kind == "graph" else "--rows 0,1 or --ports FILE, or --nodes 1,2 to read it as a graph"
-        raise InputError(f"{source} is a {kind}; say where the ports are, with {flags}")
-    if arguments.nodes is not None or (kind == "graph" and arguments.columns is not None):
-        kind = "graph"
-    elif arguments.rows is not None:
-        kind = "matrix"
-    text = f"[operator]\nkind = {_quoted(kind)}\nfile = {_quoted(source)}\n"
-    return parse_text(text, source=source, folder=Path(), overrides=overrides)
+    overrides = [*_overrides(arguments), *arguments.set]
+    kind = kind_of(arguments.problem, overrides)
+    if kind == "matrix" and arguments.nodes is not None:
+        return ['operator.kind="graph"', *overrides]
+    if kind == "graph" and arguments.rows is not None and arguments.nodes is None and arguments.columns is None:
+        return ['operator.kind="matrix"', *overrides]
+    return overrides
 
 
 def _overrides(arguments: argparse.Namespace) -> list[str]:
     ports = [f"{{row = {_whole(row, '--rows')}}}" for row in _items(arguments.rows, "--rows")]
-    ports += [f"{{node = {_quoted(node)}}}" for node in _items(arguments.nodes, "--nodes")]
+    ports += [f"{{node = {quoted(node)}}}" for node in _items(arguments.nodes, "--nodes")]
     if arguments.ports is not None:
-        ports.append(f"{{file = {_quoted(os.path.abspath(arguments.ports))}}}")
+        ports.append(f"{{file = {quoted(os.path.abspath(arguments.ports))}}}")
     settings = [f"port=[{', '.join(ports)}]"] if ports else []
     if arguments.mass is not None:
-        settings.append(f"operator.mass={_quoted(os.path.abspath(arguments.mass))}")
+        settings.append(f"operator.mass={quoted(os.path.abspath(arguments.mass))}")
     if arguments.negate:
         settings.append("operator.negate=true")
     if columns := _items(arguments.columns, "--columns"):
-        settings.append(
-            f"operator.columns=[{', '.join(str(int(c)) if c.isdecimal() else _quoted(c) for c in columns)}]"
-        )
+        settings.append(f"operator.columns=[{', '.join(str(int(c)) if c.isdecimal() else quoted(c) for c in columns)}]")
     if arguments.pole is not None:
         settings.append(f"solver.pole={_pole(arguments.pole)}")
     if asked := points.given(arguments):
-        for kind in points.KINDS:
-            values = [_quoted(points.spelled(x)) if kind == "shifts" else repr(float(x)) for x in asked.get(kind, ())]
+        for kind in KINDS:
+            values = [quoted(spelled(x)) if kind == "shifts" else repr(float(x)) for x in asked.get(kind, ())]
             settings.append(f"evaluate.{kind}=[{', '.join(values)}]")
     if arguments.waveform is not None:
-        settings.append(f"evaluate.waveform={_quoted(arguments.waveform)}")
+        settings.append(f"evaluate.waveform={quoted(arguments.waveform)}")
     return settings
 
 
@@ -108,7 +150,7 @@ def _items(text: str | None, flag: str) -> list[str]:
     """Split at commas, except inside double quotes."""
     if text is None:
         return []
-    items = [(quoted or bare.strip()) for quoted, bare in re.findall(r'\s*"([^"]*)"\s*(?=,|$)|([^,]+)', text)]
+    items = [(inner or bare.strip()) for inner, bare in re.findall(r'\s*"([^"]*)"\s*(?=,|$)|([^,]+)', text)]
     if not any(items):
         raise InputError(f"{flag} is empty")
     return list(filter(None, items))
@@ -124,20 +166,4 @@ def _pole(text: str) -> str:
     try:
         return repr(float(text))
     except ValueError:
-        return _quoted(text)
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
-
-
-def _seconds(text: str | None) -> float:
-    if text is None:
-        return float("inf")
-    found = re.fullmatch(r"(?:(?:(?:(\d+)-)?(\d+):)?(\d+):)?(\d+\.?\d*)", text.strip())
-    total = found and sum(
-        float(part or 0) * unit for part, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True)
-    )
-    if not total:
-        raise InputError(f"--wall-time takes positive seconds or [D-]HH:MM:SS, not {text!r}")
-    return total
+        return quoted(text)

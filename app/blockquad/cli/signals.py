@@ -23,9 +23,11 @@ class StopSignals:
         for number, handler in self._before.items():
             signal.signal(number, signal.SIG_IGN if self.received else handler or signal.SIG_DFL)
 
-    def catch_interrupt(self) -> None:
-        """Treat the next Ctrl-C alike. Until there are steps to save, it is better left to end the run at once."""
-        self._catch(signal.SIGINT)
+    def poll(self) -> bool:
+        """Whether a signal has come. From the first call on there are steps to save, so Ctrl-C counts as one too."""
+        if signal.SIGINT not in self._before:
+            self._catch(signal.SIGINT)
+        return self.received
 
     def _catch(self, number: int) -> None:
         self._before[number] = signal.signal(number, self._note)

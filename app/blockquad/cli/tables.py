@@ -11,10 +11,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from blockquad.cli.points import Answer, spelled
+from blockquad.cli.points import Answer
+from blockquad.model import Model, reduction_of
 from blockquad.quadrature.enclosure import spectral_norm
-from blockquad.quadrature.model import Model
+from blockquad.quadrature.queries import spelled
+from blockquad.quadrature.response import strongest, told_from_zero
 
+MOST_ROWS = 60
 _CONVENTIONS = {
     None: "frequencies in Hz, for exp(+iwt)",
     "impulse": "both per second, at times in seconds after an impulse",
@@ -23,8 +26,11 @@ _CONVENTIONS = {
 }
 
 
-def text(model: Model, answer: Answer, *, most_rows: int | None = None) -> str:
-    """Each entry with its bound, and then each point's whole matrix with its bound."""
+def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
+    """Each entry with its bound, and then each point's whole matrix with its bound.
+
+    A `brief` table starts with the strongest couplings, and only counts the entries that are zero within their bounds.
+    """
     estimate, names = answer.estimate, [_printable(name) for name in model.names]
     value, ports = estimate.value, estimate.value.shape[2]
     is_symmetric = np.array_equal(value[:, :ports], value[:, :ports].swapaxes(1, 2))
@@ -39,19 +45,22 @@ def text(model: Model, answer: Answer, *, most_rows: int | None = None) -> str:
     def whole(k: int, size: float) -> list[str]:
         return [spelled(answer.points[k], digits=6), f"{size:.9e}", *_bounds(estimate.error[k], size)]
 
-    entries = (entry(k, *place) for k in range(len(value)) for place in places)
+    if brief:
+        known = told_from_zero(estimate)
+        cells = [(k, row, column) for row, column in strongest(estimate) for k in np.flatnonzero(known[:, row, column])]
+    else:
+        cells = [(k, *place) for k in range(len(value)) for place in places]
+    most_rows, header = MOST_ROWS if brief else None, [answer.noun, "receiver", "source", *parts, "error", "relative"]
+    lines = _table(header, itertools.starmap(entry, cells), len(cells), most_rows) if cells else []
+    if nulls := len(value) * len(places) - len(cells):
+        most = _rounded_up((np.abs(value) + estimate.entry_error)[~known].max())
+        count = (
+            f"{nulls:,} {'entry is zero within its bound' if nulls == 1 else 'entries are zero within their bounds'}"
+        )
+        lines.append(f"{count}, and at most {most} in size")
     wholes = (whole(k, size) for k, size in enumerate(spectral_norm(value)))
-    lines = [
-        *_table(
-            [answer.noun, "receiver", "source", *parts, "error", "relative"],
-            entries,
-            len(value) * len(places),
-            most_rows,
-        ),
-        "",
-        *_table([answer.noun, "2-norm", "error", "relative"], wholes, len(value), most_rows),
-    ]
-    if model._medium is not None and answer.noun != "shift":
+    lines += ["", *_table([answer.noun, "2-norm", "error", "relative"], wholes, len(value), most_rows)]
+    if reduction_of(model).medium is not None and answer.noun != "shift":
         lines.append(f"H in A/m and E in V/m for a source of unit moment, with z up; {_CONVENTIONS[answer.waveform]}.")
     if entry_rtol := model.info.get("entry_rtol"):
         missed = np.count_nonzero(estimate.entry_error > entry_rtol * np.abs(value))

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import itertools
 import time
+from contextlib import closing
 
 import numpy as np
 
-from blockquad.cli.dry_run import grid_report
-from blockquad.cli.progress import duration
-from blockquad.formats.problem import Problem
-from blockquad.krylov import pole
-from blockquad.krylov.factor import grid_factor_bytes
+from blockquad.jobs.plan import plan_of
+from blockquad.jobs.progress import duration
 from blockquad.krylov.kernels import native
-from blockquad.krylov.reduce import finished_run
+from blockquad.krylov.run import Run
+from blockquad.krylov.settings import Settings
 from blockquad.krylov.stopping import expected_steps
 from blockquad.krylov.task import Task
-from blockquad.memory import available_bytes, gigabytes
-from blockquad.operators.grid import Grid
-from blockquad.operators.gridded import GridOperator
+from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.gridded import GridOperator
+from blockquad.parallel.memory import available_bytes, gigabytes
+from blockquad.problem.file import Problem
+from blockquad.problem.grid_report import grid_report
 from blockquad.runtime import MPI
+from blockquad.solvers.factor import grid_factor_bytes
 
 INTERPRETER_BYTES = 110e6
 TRIAL_CELLS = {2: 500, 3: 48}
@@ -29,9 +31,7 @@ TRIAL_CELLS = {2: 500, 3: 48}
 def forecast(problem: Problem, task: Task) -> list[str]:
     """Lines for the user. Only grids are forecast in full: their spectrum is known. Collective."""
     operator, settings, comm = task.operator, task.settings, task.operator.comm
-    at = pole.required_pole(operator, task.queries, settings)
-    if at is None and pole.contrast_needs_pole(operator, task.queries, settings):
-        at = pole.best_pole(operator, task.queries)
+    at = plan_of(task).pole
     on_grid = isinstance(operator, GridOperator)
     need = comm.size * INTERPRETER_BYTES + 8 * operator.size * (3 * task.width + 4)
     if at is not None or not on_grid or settings.kernel in ("csr", "petsc") or not native.available():
@@ -75,12 +75,14 @@ def _step_seconds(task: Task) -> float:
     if isinstance(operator, GridOperator):
         cells = [min(count, TRIAL_CELLS[operator.dimension]) for count in operator.grid.shape]
         operator = type(operator)(Grid.padded(cells, 1.0, 0), 1.0, comm=operator.comm)  # type: ignore[call-arg]
-    with finished_run(
-        operator, np.eye(operator.size, 1), steps=1, enrich=task.width - 1, kernel=kernel, pole="none"
-    ) as run:
+    settings = Settings(steps=1, enrich=task.width - 1, kernel=kernel)
+    with closing(Run(Task.of(operator, np.eye(operator.size, 1), None, settings), None)) as run:
+        run.start()
         began = time.perf_counter()
         count = len(list(itertools.islice(run.steps(), 8)))
         seconds = operator.comm.allreduce(time.perf_counter() - began, op=MPI.MAX) / max(count, 1)
+    if operator is not task.operator:
+        operator.close()
     return seconds * task.operator.size / operator.size
 
 

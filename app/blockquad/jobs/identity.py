@@ -8,9 +8,9 @@ import scipy.sparse
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
-from blockquad.operators.entries import local_rows
-from blockquad.operators.gridded import GridOperator
-from blockquad.operators.noise import scrambled
+from blockquad.operators.entries import local_rows, times
+from blockquad.operators.grids.gridded import GridOperator
+from blockquad.operators.noise import normal, scrambled
 
 ENTRIES_AT_A_TIME = 1 << 18
 
@@ -25,6 +25,8 @@ def fingerprint(task: Task) -> dict[str, str]:
     }
     parts = {name: f"{operator.comm.allreduce(total) % 2**64:016x}" for name, total in sums.items()}
     shapes = {"operator": operator.size, "ports": task.ports.count, "receivers": task.receivers.count}
+    if operator.nonzeros is None:
+        parts["operator"] = _of_products(operator)
     parts = {name: f"{shapes[name]}:{digest}" for name, digest in parts.items()}
     return parts | {"enrichment": f"{settings.enrich}:{settings.seed if settings.enrich else 0}"}
 
@@ -56,11 +58,19 @@ def _of_grid(operator: GridOperator) -> int:
 def _of_matrices(operator: Operator) -> int:
     total = 0
     for weight, matrix in ((1, operator.matrix()), (3, operator.mass())):
-        if matrix is not None:
+        if matrix is not None and operator.nonzeros is not None:
             entries = local_rows(matrix).tocoo()
             total += weight * _hashed(entries.row + np.int64(matrix.getOwnershipRange()[0]), entries.col, entries.data)
     rows = np.arange(*operator.matrix().getOwnershipRange())
     return total + 5 * _hashed(rows, 0, operator.row_mass(rows))
+
+
+def _of_products(operator: Operator) -> str:
+    """A shell matrix shows only its products, whose last digits depend on the ranks."""
+    rows = np.arange(*operator.matrix().getOwnershipRange())
+    probe = normal(rows, 0, 0)
+    sums = np.array([probe @ times(operator.matrix(), probe), probe**2 @ operator.row_mass(rows)])
+    return ":".join(f"{total:.9e}" for total in operator.comm.allreduce(sums))
 
 
 def _of_columns(columns: Columns) -> int:

@@ -1,203 +1,203 @@
-"""A run as the command line does it: with progress, checkpoints, a result file and a table."""
+"""Carry out a task's plan, with its checkpoints, and save the result."""
 
 from __future__ import annotations
 
-import math
+import logging
 import os
-import sys
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
-from blockquad.cli import points, tables
-from blockquad.cli.build import task_of
-from blockquad.cli.forecast import forecast
-from blockquad.cli.progress import Progress, duration
-from blockquad.cli.signals import StopSignals
-from blockquad.collective import decided
-from blockquad.errors import InputError, OutputError
-from blockquad.formats import checkpoint, field_file, result, xdmf
-from blockquad.formats.atomic import check_writable
-from blockquad.formats.detect import split_spec
-from blockquad.formats.problem import Problem
-from blockquad.krylov.fields import check_fields, second_pass
-from blockquad.krylov.identity import fingerprint
-from blockquad.krylov.reduce import describe_shortfall
-from blockquad.krylov.run import Run, Supervisor
-from blockquad.memory import gigabytes
-from blockquad.quadrature.model import Model
-from blockquad.runtime import MPI
+import numpy as np
 
-POLL_SECONDS = 0.1
-"""How often the ranks ask each other whether one of them has had a signal."""
-SLOW_DISK = 100e6
-"""The bytes a second that the first checkpoint is allowed before the wall time; later ones go by the last."""
-MOST_ROWS = 60
-_ADVICE = {
-    "signal": "; --resume goes on from here",
-    "wall_time": "; --resume goes on from here",
-    "max_steps": "; --resume with a larger solver.max_steps goes on from here",
-}
-"""For each stop that a run can go on from."""
+from blockquad.errors import OutputError, Shortfall
+from blockquad.jobs.control import Control
+from blockquad.jobs.identity import fingerprint
+from blockquad.jobs.keeper import Keeper
+from blockquad.jobs.plan import plan_of, resumed_plan
+from blockquad.krylov.kernels import native
+from blockquad.krylov.kernels.choice import NOT_BUILT
+from blockquad.krylov.run import Outcome, Run
+from blockquad.krylov.task import Task
+from blockquad.model import Model, record_of
+from blockquad.parallel.collective import decided
+from blockquad.parallel.memory import peak_bytes
+from blockquad.solvers.cholesky import NotDefinite, TooLarge
+from blockquad.storage import checkpoint
+
+INTERRUPTED = ("signal", "wall_time")
+RESUMABLE = (*INTERRUPTED, "max_steps")
+
+log = logging.getLogger("blockquad")
 
 
-@dataclass(frozen=True, kw_only=True)
 class Job:
-    problem: Problem
-    output: str
-    fields: str | None = None
-    resume: bool = False
-    deadline: float = math.inf
-    """By `time.monotonic`."""
-    dry: bool = False
+    """Call `finish`, and at last `close`. `record` joins the model's `info`. Every method is collective."""
 
-    @property
-    def interval(self) -> float:
-        return self.problem.solver.get("checkpoint_seconds", math.inf)
+    run: Run
 
-    @property
-    def wants_checkpoints(self) -> bool:
-        return self.resume or min(self.deadline, self.interval) < math.inf
-
-
-def run_job(job: Job, signals: StopSignals, comm: MPI.Comm) -> int:
-    """Returns the exit code. Collective."""
-    decided(comm, partial(_check, job))
-    say = print if comm.rank == 0 else lambda *_, **__: None
-    with task_of(job.problem, comm, dry=job.dry) as task, Run(task) as run:
-        for note in task.notes:
-            say(f"note: {note}")
-        if job.dry:
-            say("\n".join(forecast(job.problem, task)))
-            return 0
-        if job.fields is not None:
-            check_fields(task)
-        keeper = _Keeper(job, run, signals)
-        saved = decided(comm, lambda: checkpoint.find(job.output, keeper.fingerprint)) if job.resume else None
-        if saved is None:
-            run.start()
-        else:
-            run.restore(saved, partial(checkpoint.read_block, job.output, comm))
-        say(_opening(job, run, saved))
-        keeper.supervise()
-        shortfall = describe_shortfall(run)
-        model = keeper.finish()
-        interrupted = run.stopped in ("signal", "wall_time")
-        if job.fields is not None and not interrupted:
-            field_file.write(job.fields, second_pass(run), task.queries[0], task.operator)
-    if comm.rank == 0:
-        for answer in [] if interrupted else points.answers(model):
-            print(f"\n{tables.text(model, answer, most_rows=MOST_ROWS)}")
-        print(f"\n{_closing(job, model)}")
-        if shortfall:
-            print(f"blockquad: {shortfall}{_ADVICE.get(run.stopped, '')}", file=sys.stderr)
-    return 3 if shortfall else 0
-
-
-class _Keeper(Supervisor):
-    """Shows the progress, and saves the run at intervals, on a signal and before the wall time."""
-
-    def __init__(self, job: Job, run: Run, signals: StopSignals) -> None:
-        self._job, self._run, self._signals = job, run, signals
-        self.fingerprint = fingerprint(run.task)
-        self._write_seconds = 16 * run.task.operator.size * run.task.width / SLOW_DISK
-        self._saved_at = self._polled_at = time.monotonic()
-
-    def supervise(self) -> None:
-        self._progress, self._first_step = Progress(), len(self._run.tridiagonal.steps)
-        self._signals.catch_interrupt()
-        try:
-            self._run.iterate(self)
-        finally:
-            self._progress.clear()
-
-    def progress(self, steps: int, relative_error: float, steps_left: float) -> bool:
-        if steps == self._first_step:
-            return False  # Every leg of a requeued job must gain something.
-        self._progress.update(steps, relative_error, steps_left)
-        return self._signals.received or self._due() is not None or time.monotonic() > self._polled_at + POLL_SECONDS
-
-    def pause(self, run: Run) -> str | None:
-        self._polled_at = time.monotonic()
-        if run.comm.allreduce(self._signals.received, op=MPI.LOR):
-            return "signal"
-        due = decided(run.comm, self._due)
-        if due == "checkpoint":
-            self.save(with_blocks=True)
-            return None
-        return due
+    def __init__(self, task: Task, control: Control, record: Mapping[str, Any] | None = None) -> None:
+        self.task, self.control, self.comm = task, control, task.operator.comm
+        self._record = {**(record or {}), "fingerprint": fingerprint(task)} if record or control.output else {}
+        self._notes, self._outcome = list(task.notes), Outcome()
+        self._seconds = {"assemble": 0.0, "iterate": 0.0}
+        self._clock = control.began
 
     def finish(self) -> Model:
-        """Save the result, with its blocks if the run may go on. With no checkpoint to protect, less beats nothing."""
-        run, job = self._run, self._job
-        if job.wants_checkpoints or run.stopped in _ADVICE:
-            try:
-                return self.save(with_blocks=True)
-            except OutputError as error:
-                if run.stopped in _ADVICE or decided(run.comm, lambda: os.path.exists(job.output)):
-                    raise
-                run.note(f"{error}; saving the result without its checkpoint")
-        return self.save(with_blocks=False)
+        """Run to the end, and write the output file if there is one."""
+        reserve = self._begin()
+        keeper = Keeper(self.task, self.control, self._checkpoint, len(self.run.tridiagonal.steps))
+        try:
+            while True:
+                keeper.may_give_up = reserve is not None
+                outcome = self.run.iterate(keeper)
+                self._charge("iterate")
+                if reserve is None or not (cause := self._stiffness(outcome)):
+                    break
+                keeper.line.clear()
+                self._try_pole(reserve, cause)
+                reserve = None
+        finally:
+            keeper.line.clear()
+        if outcome.stopped == "fault":
+            if self.control.output is not None:
+                self._checkpoint()
+            found = next(filter(None, self.comm.allgather(keeper.fault and repr(keeper.fault))))
+            raise keeper.fault or RuntimeError(f"progress or stop raised {found} on another rank")
+        self._outcome = outcome
+        return self._saved()
 
-    def save(self, *, with_blocks: bool) -> Model:
-        run, problem, began = self._run, self._job.problem, time.monotonic()
-        model = run.model()
-        record = {"problem": problem.text, "overrides": list(problem.overrides), "source": problem.source}
-        model.info.update(record, folder=os.path.abspath(problem.folder), fingerprint=self.fingerprint)
-        if with_blocks:
-            checkpoint.write(self._job.output, model, run.kernel.block, run.kernel.rows, run.comm)
-        else:
-            decided(run.comm, lambda: result.save(model, self._job.output))
-        self._saved_at = time.monotonic()
-        self._write_seconds = self._saved_at - began
+    def warn_if_short(self) -> None:
+        """For the entry point to call last, since a warning may be turned into an error."""
+        if text := self._shortfall():
+            warnings.warn(text, Shortfall, stacklevel=3)
+
+    def close(self) -> None:
+        if hasattr(self, "run"):
+            self.run.close()
+
+    def _begin(self) -> float | None:
+        """Start or restore the first run. Returns the pole that is held in reserve."""
+        task, output, saved = self.task, self.control.output, None
+        if output is not None and self.control.resume:
+            saved = decided(self.comm, lambda: checkpoint.find(output, self._record["fingerprint"]))
+        plan = plan_of(task) if saved is None else resumed_plan(task, saved.reduction.tridiagonal.pole)
+        if not (plan.cause and self._try_pole(plan.pole, plan.cause)):
+            self.run = Run(task, None if plan.cause else plan.pole)
+            if output is None or saved is None:
+                self.run.start()
+            else:
+                self.run.restore(saved.reduction, partial(checkpoint.read_block, output, self.comm))
+                self._seconds["iterate"] = saved.info["seconds"]["iterate"]
+        is_built = self.comm.allreduce(native.available(), min)
+        if self.run.tridiagonal.pole is None and task.settings.kernel == "auto" and not is_built:
+            self._note(f"{NOT_BUILT}, so this run uses the slower kernel petsc")
+        self._log(logging.INFO, self._opening())
+        if saved is not None:
+            self._log(logging.INFO, f"resuming from step {len(self.run.tridiagonal.steps):,} of {output}")
+        elif self.control.resume:
+            self._log(logging.INFO, f"{output} holds no checkpoint yet, so the run starts afresh")
+        self._charge("assemble")
+        return plan.reserve
+
+    def _stiffness(self, outcome: Outcome) -> str:
+        """Why a pole would do better, if it would."""
+        if outcome.stopped == "stiff":
+            return f"without a pole the run is heading past max_steps = {self.task.settings.max_steps:,}"
+        if outcome.stopped == "rounding" and outcome.standing and np.isinf(outcome.standing.relative_error).all():
+            return "without a pole the spectrum is too wide for any bound"
+        return ""
+
+    def _try_pole(self, pole: float | None, cause: str) -> bool:
+        """Start afresh with a pole. Any run so far stays if the factorisation is refused."""
+        try:
+            run = Run(self.task, pole)
+        except (TooLarge, NotDefinite) as refusal:
+            self._note(f"{cause}, but it must go on without a pole: {refusal}")
+            return False
+        self.close()
+        self.run = run
+        self._note(f'{cause}, so it uses the pole {pole:.4g}; pole = "none" forbids that')
+        run.start()
+        self._charge("assemble")
+        return True
+
+    def _model(self) -> Model:
+        """Rank 0's model of the steps so far, on every rank."""
+        run, standing = self.run, self._outcome.standing
+        info = self.task.facts() | {
+            "ranks": self.comm.size,
+            "kernel": run.kernel.name,
+            "pole": run.tridiagonal.pole,
+            "converged": bool(standing and standing.is_met) if self.task.queries else run.tridiagonal.exact,
+            "stopped": self._outcome.stopped,
+            "seconds": dict(self._seconds),
+            "peak_memory_bytes": peak_bytes(self.comm),
+            "notes": list(self._notes),
+        }
+        return self.comm.bcast(Model(run.reduction(), self.task.names, info | self._record))
+
+    def _checkpoint(self) -> Model:
+        self._charge("iterate")
+        model, kernel = self._model(), self.run.kernel
+        assert self.control.output is not None
+        checkpoint.write(self.control.output, record_of(model), kernel.block, kernel.rows, self.comm)
+        self._clock = time.monotonic()
         return model
 
-    def _due(self) -> str | None:
-        now = time.monotonic()
-        if now + 2 * (self._write_seconds + self._progress.step_seconds) + 1 > self._job.deadline:
-            return "wall_time"
-        return "checkpoint" if now > self._saved_at + self._job.interval else None
+    def _saved(self) -> Model:
+        """Save the result, with its blocks if the run may go on. With no checkpoint to protect, less beats nothing."""
+        control, output, cut_short = self.control, self.control.output, self._outcome.stopped in RESUMABLE
+        if output is None:
+            return self._model()
+        if cut_short or control.resume or control.wall_time or self.task.settings.checkpoint_seconds:
+            try:
+                return self._checkpoint()
+            except OutputError as error:
+                if cut_short or decided(self.comm, lambda: os.path.exists(output)):
+                    raise
+                self._note(f"{error}; saving the result without its checkpoint")
+        model = self._model()
+        decided(self.comm, lambda: model.save(output))
+        return model
 
+    def _shortfall(self) -> str | None:
+        """Why a finished run missed its tolerance, if it did."""
+        stopped, standing, settings = self._outcome.stopped, self._outcome.standing, self.task.settings
+        if standing is None or stopped in ("converged", "exact", "steps"):
+            return None
+        worst = standing.relative_error[standing.shortfall > 1].max(initial=0)
+        if stopped == "rounding" and not np.isfinite(worst):
+            return "no bound holds: a shift is too near the spectrum, or a time too long, for rounding to be bounded"
+        if stopped == "rounding":
+            hint = '; pole = "auto" may lower it' if worst > 1e-11 and self.run.tridiagonal.pole is None else ""
+            return (
+                f"the tolerance is below the rounding floor; the attainable relative error is about {worst:.1e}{hint}"
+            )
+        cause = {"max_steps": f"max_steps = {settings.max_steps:,}", "signal": "a signal", "wall_time": "the wall time"}
+        text = f"{cause[stopped]} stopped the run after {len(self.run.tridiagonal.steps):,} steps"
+        if settings.steps is not None:
+            return f"{text} of {settings.steps:,}"
+        entries = "" if settings.entry_rtol is None else f" and entry_rtol = {settings.entry_rtol:g}"
+        return f"{text}, not converged: the relative error bound is {worst:.1e}, for rtol = {settings.rtol:g}{entries}"
 
-def _check(job: Job) -> None:
-    if not job.interval > 0:
-        raise InputError(f"solver.checkpoint_seconds must be positive, not {job.interval:g}")
-    taken = {os.path.realpath(split_spec(spec)[0]): "an input" for spec in (job.problem.source, *job.problem.inputs)}
-    for path in _outputs(job):
-        check_writable(path)
-        if os.path.realpath(path) in taken:
-            raise InputError(f"cannot write {path}: it is also {taken[os.path.realpath(path)]}")
-        taken[os.path.realpath(path)] = "another output"
+    def _opening(self) -> str:
+        task, ranks, pole = self.task, self.comm.size, self.run.tridiagonal.pole
+        parts = [f"n = {task.operator.size:,}", f"{task.ports.count} port{'s' * (task.ports.count > 1)}"]
+        parts += [f"{task.receivers.count} passive"] * bool(task.receivers.count)
+        parts += [f"{ranks} rank{'s' * (ranks > 1)}", f"pole {pole:.4g}" if pole else f"kernel {self.run.kernel.name}"]
+        return f"{self._record.get('source', 'A')}: {', '.join(parts)}"
 
+    def _charge(self, phase: str) -> None:
+        then, self._clock = self._clock, time.monotonic()
+        self._seconds[phase] += self._clock - then
 
-def _outputs(job: Job) -> Iterator[str]:
-    if not job.dry:
-        yield job.output
-        if job.fields is not None:
-            yield job.fields
-            yield str(xdmf.path_of(job.fields))
+    def _note(self, text: str) -> None:
+        self._notes.append(text)
+        self._log(logging.WARNING, text)
 
-
-def _opening(job: Job, run: Run, saved: Model | None) -> str:
-    task, ranks = run.task, run.comm.size
-    parts = [f"n = {task.operator.size:,}", f"{task.ports.count} port{'s' * (task.ports.count > 1)}"]
-    if task.receivers.count:
-        parts.append(f"{task.receivers.count} passive")
-    parts.append(f"{ranks} rank{'s' * (ranks > 1)}")
-    parts.append(f"kernel {run.kernel.name}" if run.tridiagonal.pole is None else f"pole {run.tridiagonal.pole:.4g}")
-    line = f"{job.problem.source}: {', '.join(parts)}"
-    if saved is not None:
-        return f"{line}\nresuming from step {saved.steps:,} of {job.output}"
-    return f"{line}\n{job.output} holds no checkpoint yet, so the run starts afresh" if job.resume else line
-
-
-def _closing(job: Job, model: Model) -> str:
-    info = model.info
-    outcome = {"converged": "converged in", "exact": "exact after"}.get(info["stopped"], "stopped after")
-    return (
-        f"{outcome} {model.steps:,} step{'s' * (model.steps != 1)}: {duration(info['seconds']['assemble'])} to set up, "
-        f"{duration(info['seconds']['iterate'])} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak\n"
-        f"saved {job.output}"
-        + (f" and {job.fields}" if job.fields and info["stopped"] not in ("signal", "wall_time") else "")
-    )
+    def _log(self, level: int, text: str) -> None:
+        if self.comm.rank == 0:
+            log.log(level, text)

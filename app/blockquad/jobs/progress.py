@@ -7,7 +7,7 @@ import os
 import sys
 import time
 
-from blockquad.launcher import current_launch
+from blockquad.parallel.launcher import current_launch
 
 BAR = 24
 
@@ -33,12 +33,12 @@ def duration(seconds: float) -> str:
 class Progress:
     """Rank 0 only."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, shown: bool) -> None:
         self.step_seconds = 0.0
         """A running mean."""
-        self._terminal = on_terminal()
+        self._terminal = shown and on_terminal()
         self._began = self._last_step = time.monotonic()
-        self._due, self._count, self._drawn = self._began, 0, False
+        self._due, self._count, self._drawn = self._began if shown else math.inf, 0, False
 
     def update(self, steps: int, relative_error: float, steps_left: float) -> None:
         now = time.monotonic()
@@ -58,7 +58,7 @@ class Progress:
             print(f"\r[{'#' * filled:-<{BAR}}] {line}\x1b[K", end="", flush=True)
             self._drawn = True
         else:
-            print(line)
+            print(line, flush=True)
 
     def clear(self) -> None:
         if self._drawn:

@@ -1,25 +1,29 @@
-"""The entry point of the library."""
+"""The entry points for a user's own operator."""
 
 from __future__ import annotations
 
-import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockquad.collective import together
-from blockquad.errors import AccuracyWarning, InputError
-from blockquad.krylov.run import Run
+from blockquad.errors import InputError
+from blockquad.jobs.control import Control, Listener
+from blockquad.jobs.job import Job
+from blockquad.krylov.fields import check_fields, second_pass
 from blockquad.krylov.settings import MAX_STEPS, Settings
 from blockquad.krylov.task import Task
+from blockquad.model import Model
 from blockquad.operators.base import Operator
+from blockquad.operators.grids.gridded import GridOperator, is_assembled
 from blockquad.operators.matrix import MatrixOperator
-from blockquad.quadrature.model import Model
+from blockquad.parallel.collective import decided, released, together
+from blockquad.parallel.start import communicator
 from blockquad.runtime import MPI, PETSc
+from blockquad.storage.atomic import PathLike
 
 
 def reduce(
@@ -41,6 +45,12 @@ def reduce(
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
+    output: PathLike | None = None,
+    resume: bool = False,
+    checkpoint_seconds: float | None = None,
+    wall_time: float | str | None = None,
+    progress: Listener = None,
+    stop: Callable[[], bool] | None = None,
     comm: MPI.Comm | PETSc.Comm | None = None,
 ) -> Model:
     """Reduce Bᵀφ(A)B to a small model by block Lanczos. Collective; every rank gets the same model.
@@ -61,86 +71,109 @@ def reduce(
         the mass or the stiffness calls for it, which "none" forbids.
     enrich, seed: add this many random columns to the block.
     kernel: "stencil", "csr" or "petsc"; "auto" is the first that applies.
+    output: save the model to this file, with a checkpoint if the run was cut short or may be.
+    resume: go on from the checkpoint in `output`, if there is one, and write checkpoints on the way.
+    checkpoint_seconds: write one this often.
+    wall_time: stop within this many seconds, or "[D-]HH:MM:SS".
+    progress: called on rank 0 after each step, with the steps and the relative error bound; True prints a line.
+    stop: called on every rank between steps; the run stops once one of them returns true, as after a signal.
     comm: by default A's own, or else the world.
 
     >>> model = reduce(np.diag([1.0, 2.0, 3.0]), np.ones(3), shifts=[1])
     >>> print(model.resolvent([1]).value.round(6))
     [[[1.083333]]]
     """
-    options: dict[str, Any] = {"shifts": shifts, "times": times, "frequencies": frequencies, "waveform": waveform}
-    options |= {"rtol": rtol, "atol": atol, "entry_rtol": entry_rtol, "steps": steps, "max_steps": max_steps}
-    options |= {"pole": pole, "enrich": enrich, "seed": seed, "kernel": kernel}
-    with finished_run(A, B, mass=mass, receivers=receivers, comm=comm, **options) as run:
-        return run.model()
+    comm = _communicator(A, comm)
+    with together(comm):
+        control = Control(output=output, resume=resume, wall_time=wall_time, progress=progress, stop=stop)
+        settings = Settings(
+            shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
+            entry_rtol=entry_rtol, steps=steps, max_steps=max_steps, pole=pole, enrich=enrich, seed=seed, kernel=kernel,
+            checkpoint_seconds=checkpoint_seconds,
+        )  # fmt: skip
+    with _job(A, B, mass, receivers, settings, control, comm) as job:
+        model = job.finish()
+    job.warn_if_short()
+    return model
 
 
-@contextmanager
-def finished_run(
+@dataclass(frozen=True)
+class Fields:
+    """This rank's rows of X, where BᵀX is the Gauss rule. X is about half as many digits accurate as that is."""
+
+    model: Model
+    rows: np.ndarray
+    """Global row numbers, ascending."""
+    values: np.ndarray
+    """k × len(rows) × p: (A + sM)⁻¹B, or exp(−tM⁻¹A)M⁻¹B. At a Maxwell problem's frequencies or times, E."""
+
+
+def fields(
     A: Any,
     B: Any,
     *,
     mass: Any = None,
     receivers: Any = None,
-    comm: Any = None,
-    before: Callable[[Task], None] | None = None,
-    **keywords: Any,
-) -> Iterator[Run]:
-    """`reduce`, with the run still open. `before` may refuse the task."""
-    began, comm = time.perf_counter(), _communicator(A, comm)
+    shifts: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
+    waveform: str | None = None,
+    rtol: float = 1e-6,
+    atol: float = 0.0,
+    entry_rtol: float | None = None,
+    steps: int | None = None,
+    max_steps: int = MAX_STEPS,
+    pole: float | str | None = None,
+    enrich: int = 0,
+    seed: int = 0,
+    kernel: str = "auto",
+    output: PathLike | None = None,
+    resume: bool = False,
+    checkpoint_seconds: float | None = None,
+    wall_time: float | str | None = None,
+    progress: Listener = None,
+    stop: Callable[[], bool] | None = None,
+    comm: MPI.Comm | PETSc.Comm | None = None,
+) -> Fields:
+    """Run `reduce`, which explains the arguments, and give the fields too. Collective.
+
+    Exactly one of `shifts`, `times` and `frequencies` must be given.
+    """
+    comm = _communicator(A, comm)
     with together(comm):
-        settings = Settings(**keywords)
-        if isinstance(A, Operator) and mass is not None:
-            raise InputError("a grid operator has its own mass, the conductivity, and takes no other")
-    with _operator(A, mass, comm) as operator, Run(Task.of(operator, B, receivers, settings, began=began)) as run:
-        if before is not None:
-            before(run.task)
-        run.start()
-        run.iterate()
-        if shortfall := describe_shortfall(run):
-            warnings.warn(shortfall, AccuracyWarning, stacklevel=4)
-        yield run
-
-
-def describe_shortfall(run: Run) -> str | None:
-    """Why a finished run missed its tolerance, if it did."""
-    if run.standing is None or run.stopped in ("converged", "exact", "steps"):
-        return None
-    settings, missed = run.task.settings, run.standing.shortfall > 1
-    worst = run.standing.relative_error[missed].max(initial=0)
-    if run.stopped == "rounding" and not np.isfinite(worst):
-        return "no bound holds: a shift is too near the spectrum, or a time too long, for rounding to be bounded"
-    if run.stopped == "rounding":
-        hint = '; pole = "auto" may lower it' if worst > 1e-11 and run.tridiagonal.pole is None else ""
-        return f"the tolerance is below the rounding floor; the attainable relative error is about {worst:.1e}{hint}"
-    cause = {"max_steps": f"max_steps = {settings.max_steps:,}", "signal": "a signal", "wall_time": "the wall time"}
-    text = f"{cause[run.stopped]} stopped the run after {len(run.tridiagonal.steps):,} steps"
-    if settings.steps is not None:
-        return f"{text} of {settings.steps:,}"
-    entries = "" if settings.entry_rtol is None else f" and entry_rtol = {settings.entry_rtol:g}"
-    return f"{text}, not converged: the relative error bound is {worst:.1e}, for rtol = {settings.rtol:g}{entries}"
+        control = Control(output=output, resume=resume, wall_time=wall_time, progress=progress, stop=stop)
+        settings = Settings(
+            shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
+            entry_rtol=entry_rtol, steps=steps, max_steps=max_steps, pole=pole, enrich=enrich, seed=seed, kernel=kernel,
+            checkpoint_seconds=checkpoint_seconds,
+        )  # fmt: skip
+    with _job(A, B, mass, receivers, settings, control, comm) as job:
+        check_fields(job.task)
+        found = Fields(job.finish(), *second_pass(job.run))
+    job.warn_if_short()
+    return found
 
 
 def _communicator(A: Any, given: Any) -> MPI.Comm:
-    own = A.comm if isinstance(A, Operator) or (isinstance(A, PETSc.Mat) and A.handle) else MPI.COMM_WORLD
-    comm = own if given is None else given
-    comm = comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
-    if not isinstance(comm, MPI.Intracomm):
-        raise InputError(f"comm must be an mpi4py or petsc4py communicator, not {given!r}")
+    has_own = isinstance(A, Operator) or (isinstance(A, PETSc.Mat) and A.handle)
+    comm = communicator(A.comm if given is None and has_own else given)
     if isinstance(A, Operator) and MPI.Comm.Compare(comm, A.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError("A lives on another communicator than the run's")
     return comm
 
 
 @contextmanager
-def _operator(A: Any, mass: Any, comm: MPI.Comm) -> Iterator[Operator]:
-    """A as an operator, whose matrix is destroyed afterwards unless it was there before."""
-    operator = A if isinstance(A, Operator) else MatrixOperator(A, mass=mass, comm=comm)
-    borrowed = operator is A and getattr(A, "_matrix", None) is not None
-    try:
-        yield operator
-    except InputError:
-        if not borrowed:
-            operator.close()
-        raise
-    if not borrowed:
-        operator.close()
+def _job(
+    A: Any, B: Any, mass: Any, receivers: Any, settings: Settings, control: Control, comm: MPI.Comm
+) -> Iterator[Job]:
+    """A's matrix is destroyed afterwards, unless it was there before."""
+    decided(comm, control.check_outputs)
+    if isinstance(A, GridOperator) and mass is not None:
+        raise InputError("a grid operator has its own mass, the conductivity, and takes no other")
+    with released(ExitStack(), comm) as cleanup:
+        operator = A if isinstance(A, GridOperator) else MatrixOperator(A, mass=mass, comm=comm)
+        if not is_assembled(operator):
+            cleanup.callback(operator.close)
+        job = Job(Task.of(operator, B, receivers, settings), control)
+        cleanup.callback(job.close)
+        yield job

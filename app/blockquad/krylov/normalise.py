@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import lapack
 
-from blockquad.collective import decided
 from blockquad.errors import InputError
 from blockquad.krylov.kernels.base import Kernel
+from blockquad.parallel.collective import decided
 from blockquad.runtime import MPI
 
 WELL_CONDITIONED = 10.0

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
-from blockquad.krylov.factor import Factorisation
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.operators.columns import Columns
 from blockquad.runtime import MPI
+from blockquad.solvers.factor import Factorisation
 
 SOLVES_AT_A_TIME = 16
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
-from blockquad.krylov.kernels.choice import KERNELS
 from blockquad.quadrature.electromagnetics import Electromagnetics
-from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points
+from blockquad.quadrature.queries import KINDS, Frequencies, Query, Shifts, Times, checked_points
 
 MAX_STEPS = 10_000
+KERNELS = ("stencil", "csr", "petsc")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +33,7 @@ class Settings:
     enrich: int = 0
     seed: int = 0
     kernel: str = "auto"
+    checkpoint_seconds: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol", "entry_rtol"):
@@ -48,8 +49,11 @@ class Settings:
             raise InputError(f'pole must be a positive number, "auto" or "none", not {self.pole!r}')
         if self.kernel not in ("auto", *KERNELS):
             raise InputError(f"kernel must be one of auto, {', '.join(KERNELS)}, not {self.kernel!r}")
-        if not any(len(self.points(name)) for name in ("shifts", "times", "frequencies")) and self.steps is None:
-            raise InputError("nothing says when to stop: give shifts, times or frequencies, or a number of steps")
+        interval = self.checkpoint_seconds
+        if interval is not None and not (_is(interval, Real) and interval > 0):
+            raise InputError(f"checkpoint_seconds must be positive, not {interval!r}")
+        for kind in KINDS:
+            self.points(kind)
 
     def points(self, name: str) -> np.ndarray:
         """The "shifts", "times" or "frequencies"."""

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from blockquad.collective import decided
 from blockquad.errors import InputError
 from blockquad.krylov.settings import Settings
+from blockquad.parallel.collective import decided
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
 from blockquad.quadrature.node import Ladder, Node
 from blockquad.quadrature.queries import Query, Times
@@ -22,6 +22,19 @@ UNLIKE = 1e-3
 """A port this much shorter than another has no say in ‖value‖, so it is tested by itself."""
 WATCHED = 3
 """How many of a query's points are tested as the run goes."""
+PATIENCE = 100
+"""The steps that a run is watched for, before it may be called stiff."""
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How a run is going. Unknown numbers are inf."""
+
+    steps: int
+    relative_error: float
+    steps_left: float
+    stiff: bool = False
+    """Whether theory puts the end past max_steps, and the run gives no sign of a gap that would save it."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,15 @@ class Standing:
     to_go: np.ndarray
     """The factor by which the error must still shrink before it meets the tolerance or the rounding floor."""
     relative_error: np.ndarray
+
+    @property
+    def is_met(self) -> bool:
+        return bool((self.shortfall <= 1).all())
+
+    @property
+    def is_final(self) -> bool:
+        """Whether more steps are of no use."""
+        return bool((self.to_go <= 1).all())
 
     @classmethod
     def of(cls, enclosure: Enclosure, settings: Settings, *, each_port: bool) -> Standing:
@@ -82,7 +104,10 @@ class Monitor:
 
     def __init__(self, tridiagonal: Tridiagonal, queries: list[Query], settings: Settings, comm: MPI.Comm) -> None:
         self._tridiagonal, self._queries, self._comm = tridiagonal, queries, comm
-        self._ladder = Ladder(tridiagonal)
+        self._ladder, self._settings = Ladder(tridiagonal), settings
+        self._expected = expected_steps(
+            queries, tridiagonal.norm, settings, receivers=tridiagonal.receiver_norms.size > 0
+        )
         lengths = np.linalg.norm(tridiagonal.r0[:, : tridiagonal.ports], axis=0)
         unlike = settings.atol == 0 and bool(((lengths > 0) & (lengths < UNLIKE * lengths.max())).any())
         self._measure = partial(Standing.of, settings=settings, each_port=unlike)
@@ -134,6 +159,17 @@ class Monitor:
         if after <= 1:
             return 0.0
         return float(np.log(after) * (now - then) / np.log(before / after)) if after < before < np.inf else np.inf
+
+    def outlook(self) -> Outlook:
+        """Rank 0 only."""
+        steps, left, settings = len(self._tridiagonal.steps), self.steps_left(), self._settings
+        room, errors = settings.max_steps - steps, self.standing.relative_error
+        stiff = self.watched_for >= PATIENCE and self._expected > settings.max_steps and left > min(4 * steps, room)
+        if settings.steps is not None:
+            left = settings.steps - steps
+        elif self._tridiagonal.pole is None:
+            left = min(left, max(self._expected - steps, steps / 4), room)
+        return Outlook(steps, float(errors.max()) if len(errors) else np.inf, left, stiff)
 
     def confirm(self) -> Standing:
         """How all the points stand. If some need more steps, the worst are watched from now on. Collective."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +11,13 @@ import scipy.sparse
 
 from blockquad.errors import InputError
 from blockquad.krylov.settings import Settings
-from blockquad.memory import available_bytes, gigabytes
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
-from blockquad.operators.maxwell import Maxwell3D
-from blockquad.operators.static import static_response
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.electromagnetics import Electromagnetics
-from blockquad.quadrature.queries import Query
+from blockquad.quadrature.queries import KINDS, Query
+from blockquad.solvers.static import static_response
 
 WIDEST_BLOCK = 2000
 
@@ -32,8 +31,6 @@ class Task:
     medium: Electromagnetics | None
     settings: Settings
     queries: list[Query]
-    seconds: float
-    """Spent so far on reading and building."""
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -44,12 +41,13 @@ class Task:
         receivers: Any,
         settings: Settings,
         *,
-        began: float,
         names: Sequence[str | None] = (),
         notes: Sequence[str] = (),
         dry: bool = False,
     ) -> Task:
-        """`began` is the `perf_counter` before the operator was built. A `dry` task is never run. Collective."""
+        """A `dry` task is never run. Collective."""
+        if settings.steps is None and not any(len(settings.points(kind)) for kind in KINDS):
+            raise InputError("nothing says when to stop: give shifts, times or frequencies, or a number of steps")
         active = Columns.of(ports, operator, "B")
         if active.count == 0:
             raise InputError("B has no columns")
@@ -72,9 +70,7 @@ class Task:
         settings = replace(settings, waveform=None) if dry else settings
         medium = None if dry else _medium(operator, active, passive, settings)
         queries = settings.queries(medium)
-        return cls(
-            operator, active, passive, labels, medium, settings, queries, time.perf_counter() - began, tuple(notes)
-        )
+        return cls(operator, active, passive, labels, medium, settings, queries, tuple(notes))
 
     @property
     def width(self) -> int:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from blockquad.collective import together
 from blockquad.errors import InputError
 from blockquad.operators.entries import absolute, diagonal, local_rows, times
 from blockquad.operators.noise import normal
+from blockquad.parallel.collective import together
+from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI, PETSc
 
-EPS = float(np.finfo(float).eps)
 ROUNDED_ASYMMETRY = 1e-12
 """Relative to a row's size. A matrix that was computed in floating point may be off by this much."""
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blockquad.collective import together
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
-from blockquad.operators.gridded import GridOperator
+from blockquad.operators.grids.gridded import GridOperator
+from blockquad.parallel.collective import together
 from blockquad.runtime import MPI, PETSc, SLEPc
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from blockquad.collective import together
 from blockquad.errors import InputError
+from blockquad.parallel.collective import together
 from blockquad.runtime import MPI, PETSc
 
 MESSAGE_ITEMS = 1 << 26  # MPI counts in 32 bits, and some implementations count bytes so

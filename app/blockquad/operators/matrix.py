@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from blockquad.collective import decided, together
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
 from blockquad.operators.checks import check_entries, check_shell
 from blockquad.operators.distribute import distribute
 from blockquad.operators.entries import diagonal, diagonal_matrix, row_lengths
+from blockquad.parallel.collective import decided, together
 from blockquad.runtime import MPI, PETSc
 
 _STORED = ("aij", "dense")

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from blockquad.cli.experiments.errors import Errors
-from blockquad.cli.figures import canvas
+from blockquad.paper.errors import Errors
+from blockquad.plots import canvas
 
 ORDINATE = "error in the 2-norm"
 CURVES: dict[str, dict[str, Any]] = {

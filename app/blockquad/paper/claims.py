@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from blockquad.cli.experiments.errors import Errors, largest, median
+from blockquad.paper.errors import Errors, largest, median
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockquad.cli.experiments import charts, claims
-from blockquad.cli.experiments.claims import Claim, Report
-from blockquad.cli.experiments.errors import Errors, Trial, median
-from blockquad.cli.experiments.sizes import Size
-from blockquad.cli.experiments.specimen import specimen_of
-from blockquad.cli.figures import canvas, medium
-from blockquad.formats.problem import Problem
+from blockquad.model import Model, reduction_of
+from blockquad.paper import charts, claims
+from blockquad.paper.claims import Claim, Report
+from blockquad.paper.errors import Errors, Trial, median
+from blockquad.paper.sizes import Size
+from blockquad.paper.specimen import specimen_of
+from blockquad.plots import canvas, medium
+from blockquad.problem.file import Problem
 from blockquad.quadrature.fraction import Fraction
-from blockquad.quadrature.model import Model
 from blockquad.quadrature.queries import Shifts
 from blockquad.runtime import MPI
 
@@ -39,7 +39,7 @@ def anti_gauss(model: Model, shift: float) -> tuple[np.ndarray, np.ndarray]:
 
     T_m is definite, so the signs of the last block pivot decide.
     """
-    tridiagonal, rules, indefinite = model._tridiagonal, [], []
+    tridiagonal, rules, indefinite = reduction_of(model).tridiagonal, [], []
     fraction = Fraction(tridiagonal.r0, np.array([0.0, shift]))
     for step, following in zip(tridiagonal.steps, tridiagonal.steps[1:], strict=False):
         fraction.advance(step)

@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from blockquad.model import Model, reduction_of
 from blockquad.quadrature import averages
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
-from blockquad.quadrature.model import Model
 from blockquad.quadrature.queries import Query
-from blockquad.quadrature.resolvent import Sweep
 
 CLEAR = 100
 """An error counts as measured while Gauss's is this many times the noise."""
@@ -107,13 +106,17 @@ class Trial:
     def by_step(self, *, stride: int = 1) -> list[Errors]:
         """For each point, after 1, 1 + stride, … steps."""
         steps, count = np.arange(1, self.model.steps + 1, stride), len(self.truth)
-        sweep = Sweep(self.model._tridiagonal, self.query.shifts(), self.model._node)
-        rules = Enclosure.joined([self.query.answer(sweep.after(m)) for m in steps])
+        rules = Enclosure.joined(list(reduction_of(self.model).history(self.query, steps)))
         return [Errors(steps, rules[k::count], self.truth[k], self.uncertainty[k]) for k in range(count)]
 
     def by_point(self, steps: int) -> Errors:
         """At all the points, after this many steps."""
-        return Errors(self.query.points, self.model.truncated(steps)._answer(self.query), self.truth, self.uncertainty)
+        return Errors(
+            self.query.points,
+            reduction_of(self.model.truncated(steps)).answer(self.query),
+            self.truth,
+            self.uncertainty,
+        )
 
 
 def median(values: np.ndarray) -> float:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from blockquad.cli.experiments import charts, claims
-from blockquad.cli.experiments.claims import Claim, Report
-from blockquad.cli.experiments.errors import Errors, Trial
-from blockquad.cli.experiments.sizes import Size
-from blockquad.cli.experiments.specimen import specimen_of
-from blockquad.cli.figures import canvas
+from blockquad.paper import charts, claims
+from blockquad.paper.claims import Claim, Report
+from blockquad.paper.errors import Errors, Trial
+from blockquad.paper.sizes import Size
+from blockquad.paper.specimen import specimen_of
+from blockquad.plots import canvas
 from blockquad.quadrature.queries import Times
 from blockquad.runtime import MPI
 

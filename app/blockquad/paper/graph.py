@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockquad.cli.experiments import charts, claims, semidefinite
-from blockquad.cli.experiments.claims import Claim, Report
-from blockquad.cli.experiments.errors import Trial
-from blockquad.cli.experiments.sizes import Size
-from blockquad.cli.experiments.specimen import specimen_of
-from blockquad.collective import decided
+from blockquad.paper import charts, claims, semidefinite
+from blockquad.paper.claims import Claim, Report
+from blockquad.paper.errors import Trial
+from blockquad.paper.sizes import Size
+from blockquad.paper.specimen import specimen_of
+from blockquad.parallel.collective import decided
 from blockquad.quadrature.queries import Shifts
 from blockquad.runtime import MPI
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockquad.cli.experiments import charts, claims, semidefinite
-from blockquad.cli.experiments.claims import Claim, Report
-from blockquad.cli.experiments.errors import Trial, largest
-from blockquad.cli.experiments.sizes import Size
-from blockquad.cli.experiments.specimen import specimen_of
-from blockquad.cli.figures import canvas, medium
-from blockquad.formats.problem import Problem
+from blockquad.paper import charts, claims, semidefinite
+from blockquad.paper.claims import Claim, Report
+from blockquad.paper.errors import Trial, largest
+from blockquad.paper.sizes import Size
+from blockquad.paper.specimen import specimen_of
+from blockquad.plots import canvas, medium
+from blockquad.problem.file import Problem
 from blockquad.quadrature.queries import Shifts
 from blockquad.runtime import MPI
 

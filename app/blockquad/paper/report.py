@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import importlib
 import time
 from collections import Counter
@@ -12,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from blockquad import __version__
-from blockquad.cli.experiments import claims, errors
-from blockquad.cli.experiments.sizes import Size
-from blockquad.cli.figures import canvas
-from blockquad.cli.progress import duration
-from blockquad.collective import decided
 from blockquad.errors import InputError
-from blockquad.formats.atomic import check_writable, replacing
+from blockquad.jobs.progress import duration
+from blockquad.paper import claims, errors
+from blockquad.paper.sizes import Size
+from blockquad.parallel.collective import decided
+from blockquad.plots import canvas
+from blockquad.runtime import MPI
+from blockquad.storage.atomic import check_writable, replacing
+from blockquad.version import __version__
 
 EXPERIMENTS = ("diffusion", "exponential", "maxwell", "graph", "averaging", "enrichment")
 """Modules of `experiments`, in the paper's order."""
@@ -38,24 +38,17 @@ steps after that, unless a claim is about the early ones.
   words, such as "tight", the condition is our reading of them."""
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="DIR", required=True, help=f"the folder for the figures and {TABLE}")
-    parser.add_argument("--quick", action="store_true", help="use small grids and a small graph")
-
-
-def execute(arguments: argparse.Namespace) -> int:
-    from blockquad.runtime import MPI
-
-    comm, folder, reports = MPI.COMM_WORLD, Path(arguments.output), []
+def repeat_experiments(folder: Path, comm: MPI.Comm, *, quick: bool) -> None:
+    """Rank 0 prints the verdicts as they come. Collective."""
+    reports = []
     decided(comm, partial(_prepare, folder))
     for name in EXPERIMENTS:
-        began, experiment = time.monotonic(), importlib.import_module(f"blockquad.cli.experiments.{name}")
+        began, experiment = time.monotonic(), importlib.import_module(f"blockquad.paper.{name}")
         if comm.rank == 0:
             print(f"{name} ...")
-        measurement = experiment.measure(Size(arguments.quick), comm)
+        measurement = experiment.measure(Size(quick), comm)
         reports.append(decided(comm, partial(_report, experiment, measurement, folder, began)))
-    decided(comm, partial(_write_table, folder / TABLE, reports, arguments.quick, comm.size))
-    return 0
+    decided(comm, partial(_write_table, folder / TABLE, reports, quick, comm.size))
 
 
 def _prepare(folder: Path) -> None:

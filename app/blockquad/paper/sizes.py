@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 
-from blockquad.formats.problem import Problem, read_problem, shipped_problems
+from blockquad.problem.file import Problem, read_problem, shipped_problems
 
 COARSENING = 5
 """A small grid has the same medium in cells this many times as wide, and so needs as many times fewer steps."""

@@ -12,14 +12,16 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from blockquad.cli.build import task_of
-from blockquad.cli.experiments.errors import Trial
-from blockquad.formats.problem import Problem
-from blockquad.krylov.run import Run
+from blockquad.jobs.control import Control
+from blockquad.jobs.job import Job
 from blockquad.krylov.settings import Settings
 from blockquad.krylov.task import Task
+from blockquad.model import Model, reduction_of
 from blockquad.operators.entries import local_rows
-from blockquad.quadrature.model import Model
+from blockquad.paper.errors import Trial
+from blockquad.parallel.collective import released
+from blockquad.problem.build import task_of
+from blockquad.problem.file import Problem
 from blockquad.quadrature.queries import Query, Times
 from blockquad.runtime import MPI
 
@@ -41,15 +43,13 @@ class Specimen:
         if port is not None:
             column = scipy.sparse.csc_matrix(task.ports.values)[:, [port]].tocoo()
             task = replace(task, ports=replace(task.ports, values=column, ports=()), names=(task.names[port],))
-        with Run(task) as run:
-            run.start()
-            run.iterate()
-            return run.model()
+        with released(Job(task, Control()), self._comm) as job:
+            return job.finish()
 
     def trial(self, model: Model, query: Query) -> Trial:
         """The model with a reference: direct solves where they fit, or else the model's own last step."""
         if self._task.operator.size > LARGEST_DIRECT[self.problem.kind]:
-            last = model._answer(query)
+            last = reduction_of(model).answer(query)
             return Trial(model, query, last.centre, last.error, f"a run of {model.steps:,} steps")
         if isinstance(query, Times):
             values = np.array([self._exp(time) for time in query.points])

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from blockquad.errors import InputError, OutputError
 
 if TYPE_CHECKING:
-    from blockquad.runtime import MPI
+    from mpi4py import MPI
 
 Result = TypeVar("Result")
 
@@ -42,3 +42,15 @@ def decided(comm: MPI.Comm, decide: Callable[[], Result]) -> Result:
     if failure is not None:
         raise failure
     return result
+
+
+@contextmanager
+def released(resource: Any, comm: MPI.Comm) -> Iterator[Any]:
+    """Call the collective `resource.close()` after the block, unless one rank may have failed alone."""
+    try:
+        yield resource
+    except BaseException as error:
+        if isinstance(error, InputError | OutputError) or comm.size == 1:
+            resource.close()
+        raise
+    resource.close()

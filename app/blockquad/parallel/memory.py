@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from blockquad.runtime import MPI
+    from mpi4py import MPI
 
 
 def gigabytes(count: float) -> str:
@@ -26,7 +26,7 @@ def peak_bytes(comm: MPI.Comm) -> int:
 
 def available_bytes(comm: MPI.Comm) -> float:
     """What the job may still take, summed over its nodes. Collective."""
-    from blockquad.runtime import MPI
+    from mpi4py import MPI
 
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = min(_free_on_node() / node.size, _free_address_space())

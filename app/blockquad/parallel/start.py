@@ -1,4 +1,4 @@
-"""Start MPI, PETSc and SLEPc. Every module that needs them imports them from here.
+"""Start MPI, PETSc and SLEPc. Every module that needs them imports them from `blockquad.runtime`.
 
 The import raises InputError, saying how to mend it, if they are missing or do not fit each other or the launcher.
 """
@@ -10,13 +10,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from blockquad.collective import together
-from blockquad.debian import expose_bindings
 from blockquad.errors import InputError
-from blockquad.launcher import check_launch
-from blockquad.threads import single_threaded_blas
+from blockquad.parallel.collective import together
+from blockquad.parallel.debian import expose_bindings
+from blockquad.parallel.launcher import check_launch
+from blockquad.parallel.threads import single_threaded_blas
 
-__all__ = ["MPI", "PETSc", "SLEPc", "mpi_library"]
+__all__ = ["MPI", "PETSc", "SLEPc", "communicator", "mpi_library"]
 
 _HOW_TO_INSTALL = (
     "Load your cluster's PETSc and SLEPc modules; or on Debian and Ubuntu install python3-petsc4py-real, "
@@ -44,6 +44,14 @@ def mpi_library() -> str:
     """The name and version of the MPI that mpi4py uses."""
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+def communicator(given: object) -> MPI.Comm:
+    """A user's mpi4py or petsc4py communicator as mpi4py's; the world for None."""
+    comm = MPI.COMM_WORLD if given is None else given.tompi4py() if isinstance(given, PETSc.Comm) else given
+    if not isinstance(comm, MPI.Intracomm):
+        raise InputError(f"comm must be an mpi4py or petsc4py communicator, not {given!r}")
+    return comm
 
 
 def _load_bindings() -> None:

@@ -1,1 +1,1 @@
-"""The panels of `blockquad plot`. Nothing here starts MPI or needs a display."""
+"""A model in, a matplotlib figure out. Nothing here needs a display."""

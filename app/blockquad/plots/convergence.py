@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from blockquad.cli.figures import canvas, sweeps
+from blockquad.model import Model, reduction_of
+from blockquad.plots import canvas, sweeps
 from blockquad.quadrature.enclosure import spectral_norm
-from blockquad.quadrature.model import Model
 from blockquad.quadrature.queries import Query
-from blockquad.quadrature.resolvent import Sweep
 
 SAMPLES = 200
 """A longer run is drawn at this many of its step counts."""
@@ -21,10 +20,9 @@ SAMPLES = 200
 def history(model: Model, query: Query) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step counts, and for each count and point the bound and the distance to the last value, relative to that."""
     steps = 1 + sweeps.spread(model.steps, SAMPLES)
-    sweep, last = Sweep(model._tridiagonal, query.shifts(), model._node), model._answer(query).centre
-    bounds, distances = [], []
-    for count in steps:
-        estimate = model._estimate(query.answer(sweep.after(count)))
+    reduction, bounds, distances = reduction_of(model), [], []
+    last = reduction.answer(query).centre
+    for estimate in map(reduction.estimate, reduction.history(query, steps)):
         bounds.append(estimate.error)
         distances.append(spectral_norm(estimate.value - last))
     with np.errstate(all="ignore"):

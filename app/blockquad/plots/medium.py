@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from blockquad.cli.figures.canvas import SKY, VERMILION, literal
-from blockquad.formats.problem import Problem
-from blockquad.operators.grid import AXES, Grid
-from blockquad.operators.medium import Medium
-from blockquad.operators.ports import Dipole, Loop
+from blockquad.operators.grids.grid import AXES, Grid
+from blockquad.operators.grids.medium import Medium
+from blockquad.operators.grids.ports import Dipole, Loop
+from blockquad.plots.canvas import SKY, VERMILION, literal
+from blockquad.problem.file import Problem
 
 MOST_NAMES = 6
 WIDEST_RANGE = 1e6

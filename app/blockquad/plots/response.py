@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from blockquad.cli.figures import canvas, sweeps
-from blockquad.cli.figures.sweeps import Entry
-from blockquad.quadrature.model import Model
+from blockquad.model import Model, reduction_of
+from blockquad.plots import canvas, sweeps
+from blockquad.plots.sweeps import Entry
 from blockquad.quadrature.queries import Frequencies, Query, Times
 
 DEEPEST = 1e-14
@@ -24,7 +24,7 @@ def draw(
     figure: Any, model: Model, query: Query, *, entries: Sequence[Entry] = (), marks: Sequence[float] = ()
 ) -> None:
     """Fill an empty figure or subfigure. The points are in order of size; `marks` are the sizes of the run's own."""
-    estimate, x = model._estimate(model._answer(query)), np.abs(query.points)
+    estimate, x = reduction_of(model).estimate(reduction_of(model).answer(query)), np.abs(query.points)
     rows, columns = np.array(entries or sweeps.usual_entries(estimate)).T
     values, errors = estimate.value[:, rows, columns], estimate.entry_error[:, rows, columns]
     is_complex = np.iscomplexobj(values)
@@ -109,7 +109,7 @@ def _abscissa(model: Model, query: Query) -> str:
     if isinstance(query, Frequencies):
         return "frequency (Hz)"
     if isinstance(query, Times):
-        return "time t" if model._medium is None else "time (s)"
+        return "time t" if reduction_of(model).medium is None else "time (s)"
     phases = np.degrees(np.angle(query.points))
     if np.ptp(phases) > 1e-4:
         return "|s|, of shifts with several phases"
@@ -117,9 +117,9 @@ def _abscissa(model: Model, query: Query) -> str:
 
 
 def _quantity(model: Model, query: Query, rows: np.ndarray) -> str:
-    if model._medium is None or not isinstance(query, Times | Frequencies):
+    if (medium := reduction_of(model).medium) is None or not isinstance(query, Times | Frequencies):
         return "|entry of Bᵀexp(−tA)B|" if isinstance(query, Times) else "|entry of F(s)|"
-    fields = sorted({("E", "V/m") if electric else ("H", "A/m") for electric in model._medium.electric[rows]})
+    fields = sorted({("E", "V/m") if electric else ("H", "A/m") for electric in medium.electric[rows]})
     waveform = query.waveform if isinstance(query, Times) else None
     text = ", ".join(f"|{symbol}| ({unit}{'/s' * (waveform == 'impulse')})" for symbol, unit in fields)
     return f"{text} per unit " + {None: "source", "impulse": "impulse"}.get(waveform, f"source, switched {waveform}")

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.formats.problem import Problem
-from blockquad.operators.ports import Loop, MagneticDipole
+from blockquad.operators.grids.ports import Loop, MagneticDipole
+from blockquad.plots.canvas import literal
+from blockquad.plots.sweeps import spread
+from blockquad.problem.file import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from blockquad.quadrature.model import Model
+    from blockquad.model import Model
 
 MOST_CURVES = 8
 UNITS = {"magnetic": "A/m", "electric": "V/m"}
@@ -44,25 +46,16 @@ def draw(figure: Figure, model: Model, problem: Problem) -> None:
 def _form(problem: Problem) -> Callable[[Figure, Model, Problem], None] | None:
     if problem.kind != "maxwell3d":
         return None
-    if problem.frequencies and _is_well(problem.ports):
+    has_frequencies = len(problem.settings.points("frequencies")) > 0
+    if has_frequencies and _is_well(problem.ports):
         return _log
-    if problem.frequencies and len({tuple(_middle(port)) for port in _line(problem).values()}) >= 3:
+    if has_frequencies and len({tuple(_middle(port)) for port in _line(problem).values()}) >= 3:
         return _profile
-    return _sounding if problem.times else None
+    return _sounding if len(problem.settings.points("times")) else None
 
 
 def _middle(port: Any) -> np.ndarray:
     return np.mean(port.points, axis=0)
-
-
-def _literal(name: str) -> str:
-    """A user's name, kept from being read as mathematics or, with a leading underscore, left out of a legend."""
-    return " " + name.replace("$", r"\$")
-
-
-def _spread(count: int) -> list[int]:
-    """Up to MOST_CURVES indices, spread evenly."""
-    return np.linspace(0, count - 1, min(count, MOST_CURVES)).round().astype(int).tolist()
 
 
 def _is_upright_coil(port: Any) -> bool:
@@ -73,14 +66,15 @@ def _is_upright_coil(port: Any) -> bool:
 
 def _sounding(figure: Figure, model: Model, problem: Problem) -> None:
     """The decay from the first port to the others and, between upright coils, the late-time apparent resistivity."""
-    ports, times, waveform = problem.ports + problem.receivers, np.sort(problem.times), problem.waveform or "impulse"
-    rows = [1 + index for index in _spread(len(ports) - 1)] or [0]
+    ports, waveform = problem.ports + problem.receivers, problem.settings.waveform or "impulse"
+    times = np.sort(problem.settings.points("times"))
+    rows = [1 + index for index in spread(len(ports) - 1, MOST_CURVES).tolist()] or [0]
     coils = [row for row in rows if waveform == "impulse" and _is_upright_coil(ports[0]) & _is_upright_coil(ports[row])]
     response = model.transient(times, waveform=waveform)
     decay, *others = figure.subplots(1, 2 if coils else 1, squeeze=False)[0]
     for colour, row in enumerate(rows):
         value, style = response.value[:, row, 0], {"color": f"C{colour}", "markersize": 4}
-        decay.loglog(times, np.abs(value), "o-", label=_literal(model.names[row]), **style)
+        decay.loglog(times, np.abs(value), "o-", label=" " + literal(model.names[row]), **style)
         decay.loglog(times[value < 0], -value[value < 0], "o", markerfacecolor="white", **style)
         decay.loglog(times, response.entry_error[:, row, 0], ":", **style)
         if row in coils:
@@ -94,7 +88,7 @@ def _sounding(figure: Figure, model: Model, problem: Problem) -> None:
     decay.set(xlabel="time (s)", ylabel=f"{quantity} per {MOMENTS[ports[0].kind]}")
     decay.legend(title="open markers are negative")
     title = "Impulse response" if waveform == "impulse" else f"Switch-{waveform} response"
-    decay.set_title(f"{title} of{_literal(model.names[0])}")
+    decay.set_title(f"{title} of {literal(model.names[0])}")
 
 
 def _line(problem: Problem) -> dict[int, Any]:
@@ -112,7 +106,8 @@ def _profile(figure: Figure, model: Model, problem: Problem) -> None:
     offsets = (positions - _middle(source)) @ heading * np.sign(heading[np.abs(heading).argmax()])
     order = np.argsort(offsets)
     rows, offsets = np.array(list(line))[order], offsets[order]
-    frequencies = np.array(problem.frequencies)[_spread(len(problem.frequencies))]
+    frequencies = problem.settings.points("frequencies")
+    frequencies = frequencies[spread(len(frequencies), MOST_CURVES)]
     response = model.frequency_response(frequencies)
     amplitude, phase = figure.subplots(2, 1, sharex=True)
     for k, frequency in enumerate(frequencies):
@@ -127,7 +122,7 @@ def _profile(figure: Figure, model: Model, problem: Problem) -> None:
     amplitude.plot([], [], ":", color="grey", label="solver's error")
     kind = problem.receivers[0].kind
     amplitude.set_ylabel(f"|{SYMBOLS[kind]}| ({UNITS[kind]}) per {MOMENTS[source.kind]}")
-    amplitude.set_title(f"Amplitude and phase against offset from{_literal(model.names[0])}")
+    amplitude.set_title(f"Amplitude and phase against offset from {literal(model.names[0])}")
     amplitude.legend()
     phase.set(xlabel="offset (m)", ylabel="phase (degrees)")
 
@@ -147,7 +142,7 @@ def _is_well(ports: tuple[Any, ...]) -> bool:
 
 def _log(figure: Figure, model: Model, problem: Problem) -> None:
     """Apparent conductivities against depth at the first frequency, for the tool that neighbouring stations form."""
-    stations, frequency = np.array([port.at for port in problem.ports[::3]]), problem.frequencies[0]
+    stations, frequency = np.array([port.at for port in problem.ports[::3]]), problem.settings.points("frequencies")[0]
     spacing = float(np.linalg.norm(stations[1] - stations[0]))
     response = model.frequency_response([frequency])
     distance = spacing * (np.arange(len(stations) - 1) + 0.5)

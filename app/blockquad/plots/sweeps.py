@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from blockquad.cli.points import KINDS, spelled
 from blockquad.errors import InputError
-from blockquad.formats.toml_table import nearest
-from blockquad.quadrature.model import Model
-from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points
-from blockquad.quadrature.response import Estimate
+from blockquad.model import Model, reduction_of
+from blockquad.problem.toml_table import nearest
+from blockquad.quadrature.queries import KINDS, Frequencies, Query, Shifts, Times, checked_points, spelled
+from blockquad.quadrature.response import Estimate, strongest
 
 MOST_CURVES = 6
 MOST_RAYS = 2
@@ -30,15 +29,15 @@ Entry = tuple[int, int]
 def queries(model: Model, points: Mapping[str, Any], waveform: str | None) -> list[Query]:
     """One for each kind of point that `points`, which may be a model's `info`, has."""
     shifts, frequencies, times = (checked_points(points.get(kind, ()), kind, real=kind != "shifts") for kind in KINDS)
-    asked: list[Query] = [Shifts(shifts), Frequencies(frequencies, model._medium)]
+    asked: list[Query] = [Shifts(shifts), Frequencies(frequencies, reduction_of(model).medium)]
     if len(times):
-        asked.append(Times(times, model._medium, waveform or model.info.get("waveform", "impulse")))
+        asked.append(Times(times, reduction_of(model).medium, waveform or model.info.get("waveform", "impulse")))
     return [query for query in asked if len(query.points)]
 
 
 def within_reach(model: Model) -> Query:
     """For a run that named no points, three real shifts that its steps can resolve."""
-    tridiagonal = model._tridiagonal
+    tridiagonal = reduction_of(model).tridiagonal
     if tridiagonal.pole is not None:
         return Shifts(tridiagonal.pole * np.array([0.1, 1, 10]))
     hardest = min(10 / max(model.steps, 1) ** 2, 0.1)
@@ -61,7 +60,7 @@ def around(model: Model, query: Query) -> Query:
     """A sweep that spans the points, along their ray or, if they lie on several, along the imaginary axis."""
     sizes, phases = np.abs(query.points), np.angle(query.points)
     direction = query.points[0] / sizes[0] if np.ptp(phases) < 1e-6 else 1j
-    numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * model._tridiagonal.r0.shape[1]
+    numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * reduction_of(model).tridiagonal.r0.shape[1]
     count = int(np.clip(MOST_NUMBERS // numbers, FEWEST_POINTS, MOST_POINTS))
     points = direction * np.geomspace(max(sizes.min() / MARGIN, 1e-100), min(sizes.max() * MARGIN, 1e100), count)
     return type(query)(**vars(query) | {"points": points})
@@ -80,29 +79,30 @@ def label(query: Query, point: complex) -> str:
 
 
 def usual_entries(estimate: Estimate) -> list[Entry]:
-    """All if they are few. Else those of the first source, less any that cannot be told from zero."""
+    """All if they are few. Else the strongest, less any that cannot be told from zero."""
     rows, ports = estimate.value.shape[1:]
     if ports * (ports + 1) // 2 + (rows - ports) * ports <= MOST_CURVES:
         return [(row, column) for column in range(ports) for row in range(column, rows)]
-    error = estimate.entry_error[:, :, 0]
-    known = (np.abs(estimate.value[:, :, 0]) > np.where(np.isfinite(error), error, 0)).any(axis=0)
-    candidates = np.flatnonzero(known) if known.any() else np.arange(rows)
-    return [(int(row), 0) for row in candidates[spread(len(candidates))]]
+    return (strongest(estimate) or [(port, port) for port in range(ports)])[:MOST_CURVES]
 
 
-def named_entries(model: Model, text: str) -> list[Entry]:
-    """From "RECEIVER:SOURCE,…". A name may itself hold colons."""
-    names, ports, entries = model.names, model._tridiagonal.ports, []
-    for item in filter(None, map(str.strip, text.split(","))):
-        splits = [(item[:at].strip(), item[at + 1 :].strip()) for at, letter in enumerate(item) if letter == ":"]
-        if not splits:
-            raise InputError(f"--entries takes RECEIVER:SOURCE pairs such as {names[-1]}:{names[0]}, not {item!r}")
-        receiver, source = next((pair for pair in splits if pair[0] in names and pair[1] in names[:ports]), splits[0])
-        if receiver not in names:
-            raise InputError(f"--entries: there is no receiver {receiver!r}; {nearest(receiver, names)}")
-        if source not in names[:ports]:
-            raise InputError(f"--entries: there is no source {source!r}; {nearest(source, names[:ports])}")
+def named_entries(model: Model, given: str | Sequence[tuple[str, str]]) -> list[Entry]:
+    """From pairs of a receiver's and a source's name, or from "RECEIVER:SOURCE,…"."""
+    names, entries = model.names, []
+    sources = names[: reduction_of(model).tridiagonal.ports]
+    for item in filter(None, map(str.strip, given.split(","))) if isinstance(given, str) else given:
+        splits: list[Any] = [item]
+        if isinstance(item, str):  # A name may itself hold colons.
+            splits = [(item[:at].strip(), item[at + 1 :].strip()) for at, letter in enumerate(item) if letter == ":"]
+        if not splits or np.shape(splits[0]) != (2,):
+            raise InputError(f"entries are RECEIVER:SOURCE pairs such as {names[-1]}:{names[0]}, not {item!r}")
+        receiver, source = map(
+            str, next((pair for pair in splits if pair[0] in names and pair[1] in sources), splits[0])
+        )
+        for role, name, known in (("receiver", receiver, names), ("source", source, sources)):
+            if name not in known:
+                raise InputError(f"entries: there is no {role} {name!r}; {nearest(name, known)}")
         entries.append((names.index(receiver), names.index(source)))
     if not entries:
-        raise InputError("--entries is empty")
+        raise InputError("the list of entries is empty")
     return entries

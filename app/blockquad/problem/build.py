@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,21 +10,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blockquad.collective import decided, together
-from blockquad.errors import InputError, OutputError
-from blockquad.formats.detect import split_spec
-from blockquad.formats.edges import read_graph
-from blockquad.formats.matrices import load_operator_matrix, read_matrix
-from blockquad.formats.problem import MatrixPort, Problem
-from blockquad.krylov.settings import Settings
+from blockquad.errors import InputError
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
-from blockquad.operators.diffusion import Diffusion2D
 from blockquad.operators.distribute import distribute
 from blockquad.operators.graph import Graph, laplacian
+from blockquad.operators.grids.diffusion import Diffusion2D
+from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.matrix import MatrixOperator
-from blockquad.operators.maxwell import Maxwell3D
 from blockquad.operators.webgraph import webgraph
+from blockquad.parallel.collective import decided, released, together
+from blockquad.problem.file import MatrixPort, Problem
+from blockquad.readers.graphs.edges import read_graph
+from blockquad.readers.matrices.detect import split_spec
+from blockquad.readers.matrices.read import load_operator_matrix, read_matrix
 from blockquad.runtime import MPI, PETSc
 
 _Ports = tuple[scipy.sparse.coo_matrix, list[str | None]]
@@ -34,22 +32,14 @@ _Ports = tuple[scipy.sparse.coo_matrix, list[str | None]]
 @contextmanager
 def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[Task]:
     """Collective. The operator is destroyed afterwards, unless a rank may have failed alone."""
-    began, cleanup = time.perf_counter(), ExitStack()
-    solver = {key: value for key, value in problem.solver.items() if key != "checkpoint_seconds"}
-    asked: dict[str, Any] = {"shifts": problem.shifts, "times": problem.times, "frequencies": problem.frequencies}
-    settings = Settings(**asked, waveform=problem.waveform, **solver)
-    try:
+    with released(ExitStack(), comm) as cleanup:
         if problem.grid is not None:
             operator = _grid_operator(problem, comm)
             cleanup.callback(operator.close)
-            yield Task.of(operator, problem.ports, problem.receivers, settings, began=began, dry=dry)
+            yield Task.of(operator, problem.ports, problem.receivers, problem.settings, dry=dry)
         else:
             operator, (ports, names), (receivers, more), notes = _file_operator(problem, comm, cleanup)
-            yield Task.of(operator, ports, receivers, settings, began=began, names=names + more, notes=notes, dry=dry)
-    except (InputError, OutputError):
-        cleanup.close()
-        raise
-    cleanup.close()
+            yield Task.of(operator, ports, receivers, problem.settings, names=names + more, notes=notes, dry=dry)
 
 
 def _grid_operator(problem: Problem, comm: MPI.Comm) -> Operator:

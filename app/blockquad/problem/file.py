@@ -9,20 +9,21 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.formats import toml_table
-from blockquad.formats.problem_grid import locate, parse_grid, parse_grid_ports, parse_medium
-from blockquad.formats.text import read_text
-from blockquad.formats.toml_table import Table, is_number, nearest
-from blockquad.operators.grid import Grid
-from blockquad.operators.medium import MU0, Medium
-from blockquad.operators.weights import check_inside
+from blockquad.krylov.settings import Settings
+from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.medium import MU0, Medium
+from blockquad.operators.grids.weights import check_inside
+from blockquad.problem import toml_table
+from blockquad.problem.grid import locate, parse_grid, parse_grid_ports, parse_medium
+from blockquad.problem.toml_table import Table, is_number, nearest
+from blockquad.readers.text import read_text
 
 DIMENSIONS = {"diffusion2d": 2, "maxwell3d": 3}
 OPERATOR_KEYS = {
@@ -78,12 +79,19 @@ class Problem:
     ports: tuple[Any, ...]
     """Ports of operators.ports on a grid, else MatrixPort. A `name` is None where the file gives none."""
     receivers: tuple[Any, ...] = ()
-    shifts: tuple[complex, ...] = ()
-    times: tuple[float, ...] = ()
-    frequencies: tuple[float, ...] = ()
-    waveform: str | None = None
-    solver: dict[str, Any] = field(default_factory=dict)
-    """The keywords of `reduce` that were given."""
+    settings: Settings
+    """From [evaluate] and [solver]."""
+
+    def record(self) -> dict[str, Any]:
+        """What a model's `info` keeps of it."""
+        place = {"source": self.source, "folder": os.path.abspath(self.folder)}
+        return {"problem": self.text, "overrides": list(self.overrides)} | place
+
+
+def recorded_problem(info: dict[str, Any], *, with_grid: bool = True) -> Problem:
+    """The inverse of `Problem.record`."""
+    source, folder, overrides = info.get("source", "the problem"), info.get("folder", ""), info.get("overrides", ())
+    return parse_text(info["problem"], source=source, folder=Path(folder), overrides=overrides, with_grid=with_grid)
 
 
 def shipped_problems() -> dict[str, Path]:
@@ -150,9 +158,11 @@ def parse_problem(
     for name, count in Counter(port.name for port in ports + receivers).items():
         if name is not None and count > 1:
             raise top.error(f"{count} ports or receivers have the name {name!r}; give each its own")
-    parts |= _evaluate(top.table("evaluate"), kind)
+    keywords = _evaluate(top.table("evaluate"), kind) | _solver(top.table("solver"))
+    with top.blamed():
+        parts["settings"] = Settings(**keywords)
     parts["inputs"] = tuple(str(locate(name, folder)) for name in _file_names(top.content))
-    parts |= {"ports": ports, "receivers": receivers, "solver": _solver(top.table("solver"))}
+    parts |= {"ports": ports, "receivers": receivers}
     return Problem(source=source, text=text, overrides=tuple(overrides), folder=folder, kind=kind, **parts)
 
 

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from blockquad.formats.toml_table import Table
-from blockquad.operators.grid import AXES, Grid, finite
-from blockquad.operators.medium import Box, Layer, Medium
-from blockquad.operators.ports import ElectricDipole, Loop, MagneticDipole, Point, Port, Wire
+from blockquad.operators.grids.grid import AXES, Grid, finite
+from blockquad.operators.grids.medium import Box, Layer, Medium
+from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Point, Port, Wire
+from blockquad.problem.toml_table import Table
+from blockquad.readers.ubc import read_mesh, read_model
 
 LONGEST_LINE = 100_000
 
@@ -21,8 +22,6 @@ def parse_grid(table: Table, dimension: int, folder: Path) -> Grid:
     table.allow("cells", "step", "padding", "growth", "centre", "widths", "origin", "file")
     form = table.one_of("cells", "widths", "file")
     if form == "file":
-        from blockquad.formats.ubc import read_mesh
-
         path = locate(table.allow("file", context="beside file").text("file"), folder)
         with table.blamed("file"):
             grid = read_mesh(path)
@@ -78,8 +77,6 @@ def parse_medium(top: Table, grid: Grid, folder: Path) -> Medium:
 
 def _models(table: Table, grid: Grid, folder: Path) -> list[np.ndarray]:
     """One file, or two or three for anisotropy."""
-    from blockquad.formats.ubc import read_model
-
     names = table.get("file")
     names = [names] if isinstance(names, str) else names
     if not isinstance(names, list) or not 1 <= len(names) <= 3 or not all(isinstance(name, str) for name in names):

@@ -9,9 +9,9 @@ from functools import reduce
 
 import numpy as np
 
-from blockquad.formats.problem import Problem
-from blockquad.operators.grid import AXES, Grid
-from blockquad.operators.medium import Medium
+from blockquad.operators.grids.grid import AXES, Grid
+from blockquad.operators.grids.medium import Medium
+from blockquad.problem.file import Problem
 
 CELLS_PER_DEPTH = 3
 DEPTHS_TO_BOUNDARY = 2
@@ -73,10 +73,15 @@ def grid_report(problem: Problem) -> list[str]:
 
 def _unit_depths(problem: Problem, mu: float) -> list[tuple[float, str]]:
     """Over what distance the field of each shift, frequency and time decays where σ = 1, and what to call that."""
-    shifts = [(2j * np.pi * hertz, f"{hertz:.4g} Hz") for hertz in problem.frequencies]
-    shifts += [(s, f"s = {s:.4g}".replace("j", "i") if s.imag else f"s = {s.real:.4g}") for s in problem.shifts]
-    depths = [(1 / rate, f"skin depth at {name}") for s, name in shifts if (rate := np.sqrt(s * mu).real) > 0]
-    return depths + [(np.sqrt(2 * time / mu), f"diffusion depth at t = {time:.4g}") for time in problem.times]
+    shifts = [(2j * np.pi * hertz, f"{hertz:.4g} Hz") for hertz in problem.settings.points("frequencies")]
+    shifts += [
+        (s, f"s = {s:.4g}".replace("j", "i") if s.imag else f"s = {s.real:.4g}")
+        for s in problem.settings.points("shifts")
+    ]
+    depths = [(1 / rate, f"skin depth at {name}") for s, name in shifts if (rate := np.sqrt(complex(s) * mu).real) > 0]
+    return depths + [
+        (np.sqrt(2 * time / mu), f"diffusion depth at t = {time:.4g}") for time in problem.settings.points("times")
+    ]
 
 
 def _cell(grid: Grid, axis: int, coordinate: float) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import json
 import math
 import re
 import reprlib
@@ -45,6 +46,11 @@ def load(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source}: is not valid TOML: {error}{shown}{hint}") from None
 
 
+def quoted(text: str) -> str:
+    """As a TOML string."""
+    return json.dumps(text, ensure_ascii=False)
+
+
 def nearest(word: str, known: Collection[str]) -> str:
     """A clause that offers the closest of the known words, or else all of them."""
     close = difflib.get_close_matches(word.strip().lower(), known, n=1)
@@ -83,8 +89,8 @@ def _value(text: str, setting: str) -> Any:
     if text[0] not in "[{":
         return text
     # A shell strips the quotes from [1, "0.1i"], so put them back.
-    quoted = re.sub(_WORDS, lambda word: _literal(word[0], setting), text)
-    return load(f"value = {quoted}", f"--set {setting}")["value"]
+    mended = re.sub(_WORDS, lambda word: _literal(word[0], setting), text)
+    return load(f"value = {mended}", f"--set {setting}")["value"]
 
 
 def _literal(word: str, setting: str) -> str:

@@ -15,6 +15,7 @@ from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
 
 WAVEFORMS = ("impulse", "on", "off")
+KINDS = {"shifts": "shift", "frequencies": "frequency", "times": "time"}
 
 
 def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
@@ -35,6 +36,18 @@ def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
     if extreme.any():
         raise InputError(f"{name} must lie between 1e-80 and 1e80 in size, but one is {abs(points[extreme][0]):g}")
     return points if points.imag.any() else points.real.copy()
+
+
+def spelled(point: complex, *, digits: int | None = None) -> str:
+    """As the flags take it, such as 0.05, 0.1i or -1+2i; exact unless `digits` is given."""
+
+    def number(value: float) -> str:
+        return f"{value:.{digits}g}" if digits else repr(float(value)).removesuffix(".0")
+
+    if point.imag == 0:
+        return number(point.real)
+    imaginary = number(point.imag) + "i"
+    return imaginary if point.real == 0 else number(point.real) + ("+" if point.imag > 0 else "") + imaginary
 
 
 @dataclass(frozen=True)

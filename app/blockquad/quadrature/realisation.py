@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.quadrature import spectrum
-from blockquad.quadrature.model import Model
+from blockquad.quadrature import spectrum, stieltjes
+from blockquad.quadrature.reduction import Reduction
 
 MOST_ENTRIES = 250_000_000
 """Of one array: 2 GB, which is also the most that a MAT-file of version 5 holds."""
 
 
-def state_space(model: Model) -> dict[str, np.ndarray]:
+def state_space(model: Reduction) -> dict[str, np.ndarray]:
     """Dense A, B, C and D with F_m(s) = C(sI − A)⁻¹B + D. A is −T_m; after a run with a pole it is diagonal."""
-    tridiagonal = model._tridiagonal
+    tridiagonal = model.tridiagonal
     order = _order(model)
     _check_size(order**2, f"the state matrix of order {order:,}")
     if tridiagonal.pole is None:
@@ -25,27 +25,30 @@ def state_space(model: Model) -> dict[str, np.ndarray]:
     return {"A": a, "B": b, "C": c, "D": np.zeros((len(c), tridiagonal.ports))}
 
 
-def poles_and_residues(model: Model) -> dict[str, np.ndarray]:
+def poles_and_residues(model: Reduction) -> dict[str, np.ndarray]:
     """F_m(s) = Σ residues[i]/(s − poles[i]), slowest pole first. Each residue is (p+q)×p and has rank one."""
     order = _order(model)
-    _check_size(order * len(model.names) * model._tridiagonal.ports, f"the residues of {order:,} poles")
+    _check_size(order * len(model.tridiagonal.outputs()) * model.tridiagonal.ports, f"the residues of {order:,} poles")
     rule = _gauss(model)
     by_size = np.argsort(rule.nodes)
     residues = rule.outputs.T[by_size, :, None] * rule.inputs[by_size, None, :]
     return {"poles": -rule.nodes[by_size], "residues": residues}
 
 
-def stieltjes_parameters(model: Model) -> dict[str, np.ndarray]:
+def stieltjes_parameters(model: Reduction) -> dict[str, np.ndarray]:
     """γ and γ̂, each m×w×w for w ports and random columns. They leave out the passive receivers."""
-    return dict(zip(("gamma", "gamma_hat"), model.stieltjes_parameters(), strict=True))
+    return dict(zip(("gamma", "gamma_hat"), stieltjes.parameters(model.tridiagonal), strict=True))
 
 
-def _order(model: Model) -> int:
-    return sum(len(step.alpha) for step in model._tridiagonal.steps)
+FORMS = {"state-space": state_space, "poles": poles_and_residues, "stieltjes": stieltjes_parameters}
 
 
-def _gauss(model: Model) -> spectrum.Spectrum:
-    return spectrum.gauss(model._tridiagonal, semidefinite=model._node.depth < np.inf)
+def _order(model: Reduction) -> int:
+    return sum(len(step.alpha) for step in model.tridiagonal.steps)
+
+
+def _gauss(model: Reduction) -> spectrum.Spectrum:
+    return spectrum.gauss(model.tridiagonal, semidefinite=model.node.depth < np.inf)
 
 
 def _check_size(entries: int, what: str) -> None:

@@ -56,3 +56,22 @@ class Response(Estimate):
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         rules = (self.gauss, self.radau, self.anti_gauss.copy)
         return Response, (self.value, self.error, self.entry_error, self.reason, *rules)
+
+
+def told_from_zero(estimate: Estimate) -> np.ndarray:
+    """Which values are not zero within their bounds. One with no bound counts, unless it is zero itself."""
+    return np.abs(estimate.value) > np.where(np.isfinite(estimate.entry_error), estimate.entry_error, 0)
+
+
+def strongest(estimate: Estimate) -> list[tuple[int, int]]:
+    """Each (receiver, source) that can be told from zero at some point, and of a symmetric pair only one.
+
+    The couplings come first, by falling size, and then each port's response to itself.
+    """
+    value, ports = estimate.value, estimate.value.shape[2]
+    sizes = np.where(told_from_zero(estimate), np.abs(value), 0).max(axis=0)
+    if np.array_equal(value[:, :ports], value[:, :ports].swapaxes(1, 2)):
+        sizes = np.tril(sizes)
+    rows, columns = np.nonzero(sizes)
+    order = np.lexsort((-sizes[rows, columns], rows == columns))
+    return list(zip(rows[order].tolist(), columns[order].tolist(), strict=True))

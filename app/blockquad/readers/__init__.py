@@ -1,1 +1,1 @@
-"""Files in and out: problems, matrices, graphs, meshes and results."""
+"""The files that users bring: matrices, graphs and meshes, over one text layer."""

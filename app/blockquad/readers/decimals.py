@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from blockquad.formats.table import Column
+from blockquad.readers.table import Column
 
 _NUMBER = re.compile(
     r"(?P<mantissa>[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+))(?:[ed](?P<exponent>[+-]?\d+))?"

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from blockquad.errors import InputError
-from blockquad.formats import limits
+from blockquad.readers import limits
 
 PIECE_BYTES = 1 << 18  # the arrays made from one piece stay in the cache
 

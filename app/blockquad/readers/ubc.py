@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.formats.decimals import MAYBE_THOUSANDS, NumberReader, parse_number
-from blockquad.formats.table import excerpt, split_rows
-from blockquad.formats.text import read_pieces, read_start, read_text
-from blockquad.operators.grid import AXES, Grid
+from blockquad.operators.grids.grid import AXES, Grid
+from blockquad.readers.decimals import MAYBE_THOUSANDS, NumberReader, parse_number
+from blockquad.readers.table import excerpt, split_rows
+from blockquad.readers.text import read_pieces, read_start, read_text
 
 MAX_CELLS_PER_AXIS = 1_000_000
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.operators.gridded import indices, is_unknown
-from blockquad.operators.maxwell import Maxwell3D
+from blockquad.operators.grids.gridded import indices, is_unknown
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
 
-EPS = float(np.finfo(float).eps)
 REFINEMENTS = 8
 
 

@@ -7,13 +7,13 @@ from contextlib import ExitStack
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.krylov import cholesky
-from blockquad.memory import available_bytes, gigabytes
 from blockquad.operators.base import Operator
 from blockquad.operators.entries import absolute, diagonal, diagonal_matrix, row_lengths, times
-from blockquad.operators.gridded import GridOperator
+from blockquad.operators.grids.gridded import GridOperator
+from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
+from blockquad.solvers import cholesky
 
 
 def grid_factor_bytes(operator: GridOperator) -> float:

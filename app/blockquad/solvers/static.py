@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from blockquad.operators.conduction import EPS, Conduction, share
-from blockquad.operators.grid import along
-from blockquad.operators.maxwell import Maxwell3D
-from blockquad.operators.ports import Port
+from blockquad.operators.grids.grid import along
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.ports import Port
+from blockquad.quadrature.tridiagonal import EPS
+from blockquad.solvers.conduction import Conduction, share
 
 
 def static_response(

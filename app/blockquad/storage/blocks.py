@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 import h5py
 import numpy as np
 
-from blockquad.collective import decided, together
-from blockquad.formats import atomic
-from blockquad.formats.result import opened
+from blockquad.parallel.collective import decided, together
+from blockquad.storage import atomic
+from blockquad.storage.result import opened
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI

@@ -10,37 +10,37 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.formats import blocks, result
-from blockquad.formats.atomic import PathLike
-from blockquad.quadrature.model import Model
+from blockquad.storage import blocks, result
+from blockquad.storage.atomic import PathLike
+from blockquad.storage.result import Record
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI
 
 
-def write(path: PathLike, model: Model, block: Callable[..., np.ndarray], rows: np.ndarray, comm: MPI.Comm) -> None:
+def write(path: PathLike, record: Record, block: Callable[..., np.ndarray], rows: np.ndarray, comm: MPI.Comm) -> None:
     """`block` and `rows` are the kernel's. Collective."""
-    shape = (model._tridiagonal.size, model._tridiagonal.r0.shape[1])
+    shape = (record.reduction.tridiagonal.size, record.reduction.tridiagonal.r0.shape[1])
     datasets = {
         f"checkpoint/{name}": blocks.Spread(shape, np.dtype("<f8"), partial(block, previous=name == "previous"))
         for name in ("previous", "current")
     }
-    blocks.write(path, lambda: result.image(model), datasets, rows, comm)
+    blocks.write(path, lambda: result.image(record), datasets, rows, comm)
 
 
-def find(path: PathLike, fingerprint: dict[str, str]) -> Model | None:
-    """The model of the checkpoint at `path`, if there is one. A file that belongs to another problem is refused."""
+def find(path: PathLike, fingerprint: dict[str, str]) -> Record | None:
+    """The checkpoint at `path`, if there is one. A file that belongs to another problem is refused."""
     if not os.path.exists(path) or os.path.getsize(path) == 0:
         return None
-    model = result.load(path)
-    theirs = model.info.get("fingerprint", {})
+    record = result.read(path)
+    theirs = record.info.get("fingerprint", {})
     if differing := [part for part, digest in fingerprint.items() if theirs.get(part) != digest]:
         raise InputError(
             f"{path} is the result or checkpoint of another problem: it differs in its {' and '.join(differing)}. "
-            "Choose another output file, or leave out --resume to overwrite it"
+            "Choose another output file, or do not resume, to overwrite it"
         )
     with result.opened(path) as file:
-        return model if "checkpoint" in file else None
+        return record if "checkpoint" in file else None
 
 
 def read_block(path: PathLike, comm: MPI.Comm, name: str, rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Named arrays as a NumPy .npz file or a MATLAB .mat file."""
+"""A model for other programs, as named arrays in a NumPy .npz file or a MATLAB .mat file."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ import numpy as np
 import scipy.io
 
 from blockquad.errors import InputError
-from blockquad.formats.atomic import PathLike, replacing
+from blockquad.quadrature.realisation import FORMS
+from blockquad.storage.atomic import PathLike, replacing
+from blockquad.storage.result import Record
 
 
 def format_of(path: PathLike) -> str:
@@ -17,6 +19,18 @@ def format_of(path: PathLike) -> str:
     if ending not in (".npz", ".mat"):
         raise InputError(f"cannot tell the format of {path} from its name; end it in .npz or .mat")
     return ending
+
+
+def arrays_of(record: Record, form: str) -> dict[str, np.ndarray]:
+    """The Gauss rule in one of FORMS, the names of its columns and rows, and what converts Maxwell's to SI."""
+    if form not in FORMS:
+        raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
+    arrays, ports = FORMS[form](record.reduction), record.reduction.tridiagonal.ports
+    rows = ports if form == "stieltjes" else len(record.names)
+    arrays |= {"inputs": np.array(record.names[:ports], str), "outputs": np.array(record.names[:rows], str)}
+    if (medium := record.reduction.medium) is not None:
+        arrays |= {"mu": np.array(medium.mu), "electric": medium.electric[:rows]}
+    return arrays
 
 
 def write(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:

@@ -10,21 +10,20 @@ from typing import TYPE_CHECKING
 import h5py
 import numpy as np
 
-from blockquad.collective import decided
-from blockquad.formats import blocks, xdmf
+from blockquad.parallel.collective import decided
+from blockquad.storage import blocks, xdmf
+from blockquad.storage.atomic import PathLike
 
 if TYPE_CHECKING:
-    from blockquad.krylov.fields import Fields
-    from blockquad.operators.base import Operator
-    from blockquad.quadrature.queries import Query
+    from blockquad.krylov.task import Task
 
 FORMAT_VERSION = 1
 
 
-def write(path: str, fields: Fields, query: Query, operator: Operator) -> None:
-    """The dataset `fields` is n×k×p, by global rows. Collective."""
-    values, grid = fields.values.transpose(1, 0, 2), getattr(operator, "grid", None)
-    names = fields.model.names[: values.shape[2]]
+def write(path: PathLike, rows: np.ndarray, fields: np.ndarray, task: Task) -> None:
+    """From this rank's k × rows × p fields. The dataset `fields` is n×k×p, by global rows. Collective."""
+    operator, query, names = task.operator, task.queries[0], task.names[: task.ports.count]
+    values, grid = fields.transpose(1, 0, 2), getattr(operator, "grid", None)
 
     def head() -> bytes:
         buffer = io.BytesIO()
@@ -39,6 +38,6 @@ def write(path: str, fields: Fields, query: Query, operator: Operator) -> None:
                 xdmf.add_grid(file, operator)
 
     dataset = blocks.Spread((operator.size, *values.shape[1:]), np.dtype(values.dtype), lambda: values)
-    blocks.write(path, head, {"fields": dataset}, fields.rows, operator.comm, finish=add_grid)
+    blocks.write(path, head, {"fields": dataset}, rows, operator.comm, finish=add_grid)
     if grid is not None:
         decided(operator.comm, lambda: xdmf.describe(path, grid, query, names, np.iscomplexobj(values)))

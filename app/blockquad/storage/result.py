@@ -10,47 +10,56 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import h5py
 import numpy as np
 
-import blockquad
 from blockquad.errors import InputError
-from blockquad.formats.atomic import PathLike, replacing
 from blockquad.quadrature.electromagnetics import Electromagnetics
-from blockquad.quadrature.model import Model
+from blockquad.quadrature.reduction import Reduction
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
+from blockquad.storage.atomic import PathLike, replacing
+from blockquad.version import __version__
 
 FORMAT = "blockquad"
 FORMAT_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py")
 
 
-def save(model: Model, path: PathLike) -> None:
+@dataclass(frozen=True)
+class Record:
+    """All that the file holds."""
+
+    reduction: Reduction
+    names: tuple[str, ...]
+    info: dict[str, Any]
+
+
+def write(record: Record, path: PathLike) -> None:
     with replacing(path) as partial:
-        partial.write_bytes(image(model))
+        partial.write_bytes(image(record))
 
 
-def image(model: Model) -> bytes:
+def image(record: Record) -> bytes:
     """The bytes of the file. It is built in memory, because HDF5 does not recover from a write that fails."""
-    info, buffer = dict(model.info), io.BytesIO()
+    reduction, info, buffer = record.reduction, dict(record.info), io.BytesIO()
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
-    versions = info.pop("versions", None) or {"blockquad": blockquad.__version__} | loaded
+    versions = info.pop("versions", None) or {"blockquad": __version__} | loaded
     with h5py.File(buffer, "w", libver=("v108", "v110")) as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, unbounded=model._unbounded)
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, unbounded=reduction.unbounded)
         file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
-        for name, content in (("info", info), ("names", model.names), ("versions", versions)):
+        for name, content in (("info", info), ("names", record.names), ("versions", versions)):
             file[name] = json.dumps(content, default=_plain)
-        _write_tridiagonal(file.create_group("tridiagonal"), model._tridiagonal)
-        if model._medium is not None:
+        _write_tridiagonal(file.create_group("tridiagonal"), reduction.tridiagonal)
+        if reduction.medium is not None:
             group = file.create_group("electromagnetics")
-            group.update({name: value for name, value in vars(model._medium).items() if value is not None})
+            group.update({name: value for name, value in vars(reduction.medium).items() if value is not None})
     return buffer.getvalue()
 
 
-def load(path: PathLike) -> Model:
-    """Read a model that `Model.save` or `blockquad run` wrote. This starts neither MPI nor PETSc."""
+def read(path: PathLike) -> Record:
     with opened(path) as file:
         info = json.loads(file["info"][()], object_hook=_rich)
         info["versions"] = json.loads(file["versions"][()])
@@ -60,7 +69,7 @@ def load(path: PathLike) -> Model:
         if "electromagnetics" in file:
             medium = Electromagnetics(**{name: data[()] for name, data in file["electromagnetics"].items()})
         names = tuple(json.loads(file["names"][()]))
-        return Model(_read_tridiagonal(file["tridiagonal"]), names, info, medium, file.attrs["unbounded"])
+        return Record(Reduction(_read_tridiagonal(file["tridiagonal"]), medium, file.attrs["unbounded"]), names, info)
 
 
 @contextmanager

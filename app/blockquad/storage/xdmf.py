@@ -11,14 +11,14 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from blockquad.formats.atomic import replacing
-from blockquad.operators.grid import Grid
+from blockquad.operators.grids.grid import Grid
 from blockquad.quadrature.queries import Query
+from blockquad.storage.atomic import PathLike, replacing
 
 SLAB_BYTES = 1 << 27
 
 
-def path_of(fields_path: str) -> Path:
+def path_of(fields_path: PathLike) -> Path:
     return Path(fields_path).with_suffix(".xdmf")
 
 
@@ -42,7 +42,7 @@ def add_grid(file: h5py.File, operator: Any) -> None:
             target[:, :, first : first + len(planes)] = (values.real if part == "re" else values.imag).swapaxes(0, 2)
 
 
-def describe(fields_path: str, grid: Grid, query: Query, sources: Sequence[str], is_complex: bool) -> None:
+def describe(fields_path: PathLike, grid: Grid, query: Query, sources: Sequence[str], is_complex: bool) -> None:
     """Write the XDMF file. Its time steps are the times or frequencies, or else the shifts' places in their list."""
 
     def data(parent: ElementTree.Element, name: str, shape: Sequence[int]) -> None:

@@ -22,9 +22,9 @@ CASES = [
 
 def rough_operator(shape):
     """Uneven cells, and a conductivity that differs from cell to cell and, in 3D, from axis to axis."""
-    from blockquad.operators.diffusion import Diffusion2D
-    from blockquad.operators.grid import Grid
-    from blockquad.operators.maxwell import Maxwell3D
+    from blockquad.operators.grids.diffusion import Diffusion2D
+    from blockquad.operators.grids.grid import Grid
+    from blockquad.operators.grids.maxwell import Maxwell3D
 
     random = np.random.default_rng(sum(shape))
     grid = Grid(tuple(random.uniform(0.5, 2, count) for count in shape), (0,) * len(shape))

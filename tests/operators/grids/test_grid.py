@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from blockquad.errors import InputError
-from blockquad.operators.grid import Grid
+from blockquad.operators.grids.grid import Grid
 
 
 def test_optimal_padding_grows_from_the_core():

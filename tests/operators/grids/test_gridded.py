@@ -6,17 +6,16 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.special import kv
 
 from blockquad.errors import InputError
-from blockquad.operators import gridded
-from blockquad.operators.diffusion import Diffusion2D
-from blockquad.operators.grid import Grid
-from blockquad.operators.maxwell import Maxwell3D
-from blockquad.operators.medium import Box, Medium
-from blockquad.operators.ports import MagneticDipole, Point
+from blockquad.operators.grids import gridded
+from blockquad.operators.grids.diffusion import Diffusion2D
+from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.medium import Box, Medium
+from blockquad.operators.grids.ports import MagneticDipole, Point
 from blockquad.runtime import MPI
 from launch import on_ranks
 from plain_grids import local_rows, plain_diffusion, plain_maxwell, rough_grid

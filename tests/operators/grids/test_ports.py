@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from blockquad.errors import AccuracyWarning, InputError
-from blockquad.operators.diffusion import Diffusion2D
-from blockquad.operators.grid import Grid
-from blockquad.operators.maxwell import Maxwell3D
-from blockquad.operators.ports import ElectricDipole, Loop, MagneticDipole, Point, Wire, unit_vector
+from blockquad.operators.grids.diffusion import Diffusion2D
+from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Point, Wire, unit_vector
 from plain_grids import direct_fields, plain_maxwell, port_weights, rough_grid
 
 OPERATOR = Maxwell3D(rough_grid((7, 8, 9)), 1.0, mu=1.0)

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from blockquad.errors import InputError
-from blockquad.formats import edges, text
-from blockquad.formats.edges import read_graph
+from blockquad.readers import text
+from blockquad.readers.graphs import edges
+from blockquad.readers.graphs.edges import read_graph
 from saved_files import every_saving, mangled, read_or_refuse, written
 
 NUMBERED = "1 2 1.5\n2 3 2\n3 10 0.25\n10 1 4\n"

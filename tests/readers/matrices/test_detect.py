@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from blockquad.errors import InputError
-from blockquad.formats.detect import file_kind, split_spec
+from blockquad.readers.matrices.detect import file_kind, split_spec
 from saved_files import every_saving, written
 
 KINDS = [

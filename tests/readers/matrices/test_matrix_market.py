@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 
 from blockquad.errors import InputError
-from blockquad.formats import text
-from blockquad.formats.matrices import read_matrix
+from blockquad.readers import text
+from blockquad.readers.matrices.read import read_matrix
 from saved_files import every_saving, mangled, read_or_refuse, written
 
 BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"

@@ -15,8 +15,8 @@ from hypothesis import given, settings
 
 import launch
 from blockquad.errors import InputError
-from blockquad.formats import petsc_binary
-from blockquad.formats.matrices import load_operator_matrix, read_matrix
+from blockquad.readers.matrices import petsc_binary
+from blockquad.readers.matrices.read import load_operator_matrix, read_matrix
 from saved_files import mangled, read_or_refuse, written
 
 A = sp.csr_matrix([[2.5, -1, 0, 0], [0, 0, 0, 0], [7, 0, 3, 0.125], [0, 0, 0, 4]])
@@ -171,7 +171,7 @@ def test_no_changed_byte_crashes_the_matlab_reader(tmp_path):
 
 
 def test_the_readers_do_not_start_mpi():
-    code = "import sys, blockquad.formats.edges, blockquad.formats.ubc; sys.exit('mpi4py.MPI' in sys.modules)"
+    code = "import sys, blockquad.readers.graphs.edges, blockquad.readers.ubc; sys.exit('mpi4py.MPI' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from blockquad.krylov.factor import Factorisation
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.kernels.sums import inner
+from blockquad.solvers.factor import Factorisation
 
 
 class PoleKernel(Kernel):

@@ -13,8 +13,8 @@ from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.boxes import Decomposition, Rectangle, peel
 from blockquad.krylov.kernels.fused import FusedKernel, Halo
 from blockquad.operators.base import Operator
-from blockquad.operators.diffusion import Diffusion2D
-from blockquad.operators.maxwell import Maxwell3D
+from blockquad.operators.grids.diffusion import Diffusion2D
+from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.runtime import MPI
 
 STRIP_BYTES = 600_000

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockquad.operators.gridded import Block, GridOperator, Stencil, grown, indices, is_unknown, lumped, shifted
-from blockquad.operators.ports import Point
-from blockquad.operators.weights import interpolate
+from blockquad.operators.grids.gridded import Block, GridOperator, Stencil, grown, indices, is_unknown, lumped, shifted
+from blockquad.operators.grids.ports import Point
+from blockquad.operators.grids.weights import interpolate
 from blockquad.runtime import MPI
 
 

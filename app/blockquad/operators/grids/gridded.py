@@ -13,10 +13,11 @@ import scipy.sparse
 
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
-from blockquad.operators.grid import Grid
-from blockquad.operators.medium import Medium
-from blockquad.operators.ports import Port
-from blockquad.operators.weights import check_placement
+from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.medium import Medium
+from blockquad.operators.grids.ports import Port
+from blockquad.operators.grids.weights import check_placement
+from blockquad.parallel.start import communicator
 from blockquad.runtime import MPI, PETSc
 
 Block = tuple[slice, ...]
@@ -47,7 +48,7 @@ class GridOperator(Operator):
         if len(self.grid.shape) != self.dimension:
             raise InputError(f"{type(self).__name__} needs a grid of {self.dimension} axes, not {len(self.grid.shape)}")
         self.medium = Medium.on(self.grid, conductivity)
-        self.comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+        self.comm = communicator(comm)
         self._matrix: PETSc.Mat | None = None
         self._norm: float | None = None
 
@@ -162,6 +163,11 @@ class GridOperator(Operator):
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
+
+
+def is_assembled(operator: Operator) -> bool:
+    """Whether this is a grid operator that holds its matrix now."""
+    return isinstance(operator, GridOperator) and operator._matrix is not None
 
 
 def indices(block: Block, counts: Sequence[int]) -> tuple[np.ndarray, ...]:

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
-from blockquad.operators.grid import finite
-from blockquad.operators.gridded import Block, GridOperator, Stencil, grown, indices, is_unknown, lumped, shifted
-from blockquad.operators.medium import MU0
-from blockquad.operators.ports import Dipole, ElectricDipole, Loop, MagneticDipole, Wire
-from blockquad.operators.weights import edge_weights, rim
+from blockquad.operators.grids.grid import finite
+from blockquad.operators.grids.gridded import Block, GridOperator, Stencil, grown, indices, is_unknown, lumped, shifted
+from blockquad.operators.grids.medium import MU0
+from blockquad.operators.grids.ports import Dipole, ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.operators.grids.weights import edge_weights, rim
 from blockquad.runtime import MPI
 
 HERE = (0, 0, 0)

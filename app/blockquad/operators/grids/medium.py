@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from blockquad.errors import InputError
-from blockquad.operators.grid import AXES, Grid, finite
+from blockquad.operators.grids.grid import AXES, Grid, finite
 
 MU0 = 4e-7 * math.pi
 """The permeability of free space, in H/m."""

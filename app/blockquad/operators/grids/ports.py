@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from blockquad.errors import InputError
-from blockquad.operators.grid import AXES, finite
+from blockquad.operators.grids.grid import AXES, finite
 
 
 @dataclass(frozen=True)

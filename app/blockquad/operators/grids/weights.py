@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blockquad.errors import AccuracyWarning, InputError
-from blockquad.operators.grid import AXES, Grid
-from blockquad.operators.ports import Dipole, Loop, Port, Wire
+from blockquad.operators.grids.grid import AXES, Grid
+from blockquad.operators.grids.ports import Dipole, Loop, Port, Wire
 
 
 class Weights(NamedTuple):

@@ -9,8 +9,8 @@ from itertools import count
 
 import numpy as np
 
-from blockquad.formats.table import Column
 from blockquad.operators.graph import whole
+from blockquad.readers.table import Column
 
 _AT_ONCE = 1 << 15  # ends whose temporary arrays fit in the cache
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from blockquad.errors import InputError
-from blockquad.formats.decimals import parse_number
-from blockquad.formats.table import COMMENT, excerpt, split_line
+from blockquad.readers.decimals import parse_number
+from blockquad.readers.table import COMMENT, excerpt, split_line
 
 _SAMPLE_ROWS = 200
 _TITLE_ROWS = 10

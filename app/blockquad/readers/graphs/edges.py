@@ -11,15 +11,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.formats.decimals import NumberReader, parse_number
-from blockquad.formats.detect import file_format, split_spec
-from blockquad.formats.edge_ends import EdgeEnds
-from blockquad.formats.edge_layout import Layout, find_layout
-from blockquad.formats.limits import check_edges, check_size, memory_bytes
-from blockquad.formats.matrices import read_matrix
-from blockquad.formats.table import COMMENT, Column, Rows, excerpt, split_rows
-from blockquad.formats.text import read_pieces, read_start
 from blockquad.operators.graph import Graph, counted
+from blockquad.readers.decimals import NumberReader, parse_number
+from blockquad.readers.graphs.edge_ends import EdgeEnds
+from blockquad.readers.graphs.edge_layout import Layout, find_layout
+from blockquad.readers.limits import check_edges, check_size, memory_bytes
+from blockquad.readers.matrices.detect import file_format, split_spec
+from blockquad.readers.matrices.read import read_matrix
+from blockquad.readers.table import COMMENT, Column, Rows, excerpt, split_rows
+from blockquad.readers.text import read_pieces, read_start
 
 _IGNORE_WEIGHTS = "to ignore the weights, set weighted = false"
 _NETWORKX_DATA = re.compile(rb" \{(?:'weight': ([^,{}\n]+))?\}$", re.MULTILINE)

@@ -8,9 +8,9 @@ import struct
 from typing import Literal
 
 from blockquad.errors import InputError
-from blockquad.formats.matrix_market import BANNER
-from blockquad.formats.petsc_binary import index_width
-from blockquad.formats.text import read_head, read_start
+from blockquad.readers.matrices.matrix_market import BANNER
+from blockquad.readers.matrices.petsc_binary import index_width
+from blockquad.readers.text import read_head, read_start
 
 Format = Literal["matlab", "npy", "npz", "petsc", "matrix market", "problem", "text"]
 

@@ -11,10 +11,10 @@ import scipy.io
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.formats.limits import check_size
-from blockquad.formats.matlab5 import Variable, list_variables
-from blockquad.formats.stored import MatrixFile, choose, reading, real_matrix
-from blockquad.formats.text import opened
+from blockquad.readers.limits import check_size
+from blockquad.readers.matrices.matlab5 import Variable, list_variables
+from blockquad.readers.matrices.stored import MatrixFile, choose, reading, real_matrix
+from blockquad.readers.text import opened
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.formats.decimals import NumberReader
-from blockquad.formats.limits import check_size
-from blockquad.formats.stored import MatrixFile, refuse_complex
-from blockquad.formats.table import Column, Rows, excerpt, split_rows
-from blockquad.formats.text import read_pieces, read_start, read_text
 from blockquad.operators.graph import counted
+from blockquad.readers.decimals import NumberReader
+from blockquad.readers.limits import check_size
+from blockquad.readers.matrices.stored import MatrixFile, refuse_complex
+from blockquad.readers.table import Column, Rows, excerpt, split_rows
+from blockquad.readers.text import read_pieces, read_start, read_text
 
 BANNER = re.compile(
     rb"^[ \t\"]*(?:%+ ?matrixmarket\b|%%matrix ?market\b|(?:[%#]*[ \t]*[\w-]+[ \t,;]+|%+ ?)?(?:market[ \t]+)?"

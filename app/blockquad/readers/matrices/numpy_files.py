@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.formats.limits import check_size
-from blockquad.formats.stored import MatrixFile, choose, reading, real_matrix
-from blockquad.formats.text import opened
+from blockquad.readers.limits import check_size
+from blockquad.readers.matrices.stored import MatrixFile, choose, reading, real_matrix
+from blockquad.readers.text import opened
 
 
 def read_npy(path: str) -> MatrixFile:

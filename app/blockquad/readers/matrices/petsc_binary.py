@@ -16,10 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.formats.limits import check_size
-from blockquad.formats.stored import MatrixFile, refuse_complex
-from blockquad.formats.text import opened
 from blockquad.operators.graph import counted
+from blockquad.readers.limits import check_size
+from blockquad.readers.matrices.stored import MatrixFile, refuse_complex
+from blockquad.readers.text import opened
 
 _MATRIX, _VECTOR = 1211216, 1211214
 _CLASSES = range(1211211, 1211230)  # of everything that PETSc may write next in the file

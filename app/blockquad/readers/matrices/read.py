@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from blockquad.collective import decided, together
 from blockquad.errors import InputError
-from blockquad.formats import petsc_binary
-from blockquad.formats.detect import file_format, split_spec
-from blockquad.formats.limits import check_share
-from blockquad.formats.matlab import read_matlab
-from blockquad.formats.matrix_market import read_matrix_market
-from blockquad.formats.numpy_files import read_npy, read_npz
-from blockquad.formats.stored import MatrixFile
-from blockquad.formats.text import is_packed
+from blockquad.parallel.collective import decided, together
+from blockquad.readers.limits import check_share
+from blockquad.readers.matrices import petsc_binary
+from blockquad.readers.matrices.detect import file_format, split_spec
+from blockquad.readers.matrices.matlab import read_matlab
+from blockquad.readers.matrices.matrix_market import read_matrix_market
+from blockquad.readers.matrices.numpy_files import read_npy, read_npz
+from blockquad.readers.matrices.stored import MatrixFile
+from blockquad.readers.text import is_packed
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI, PETSc

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.formats.limits import check_size
 from blockquad.operators.graph import counted
+from blockquad.readers.limits import check_size
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,42 +4,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from blockquad.collective import decided
 from blockquad.errors import InputError
-from blockquad.krylov.reduce import finished_run
 from blockquad.krylov.run import Run
 from blockquad.krylov.task import Task
-from blockquad.memory import available_bytes, gigabytes
+from blockquad.parallel.collective import decided
+from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.coefficients import coefficients
-from blockquad.quadrature.model import Model
 from blockquad.quadrature.queries import Times
 from blockquad.quadrature.tridiagonal import Tridiagonal
-
-
-@dataclass(frozen=True)
-class Fields:
-    """This rank's rows of X, where BᵀX is the Gauss rule. X is about half as many digits accurate as that is."""
-
-    model: Model
-    rows: np.ndarray
-    """Global row numbers, ascending."""
-    values: np.ndarray
-    """k × len(rows) × p: (A + sM)⁻¹B, or exp(−tM⁻¹A)M⁻¹B. At a Maxwell problem's frequencies or times, E."""
-
-
-def fields(A: Any, B: Any, **keywords: Any) -> Fields:
-    """Run `reduce`, which takes the same arguments, and give the fields too. Collective.
-
-    Exactly one of `shifts`, `times` and `frequencies` must be given.
-    """
-    with finished_run(A, B, before=check_fields, **keywords) as run:
-        return second_pass(run)
 
 
 def check_fields(task: Task) -> None:
@@ -59,14 +35,14 @@ def check_fields(task: Task) -> None:
         )
 
 
-def second_pass(run: Run) -> Fields:
-    """Repeat a finished run and sum X = Σ Qᵢyᵢ on the way. Collective.
+def second_pass(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Repeat a finished run and sum X = Σ Qᵢyᵢ on the way. Returns this rank's rows, and X there. Collective.
 
     The blocks must be the very ones that gave the y. After a resume on other ranks they are not, so the repeat stands
     in for the first pass and is repeated in turn. Parallel solves never repeat to the last bit: with a pole that third
     pass keeps its blocks, which are few, and small beside the factor.
     """
-    model, first, query = run.model(), run.tridiagonal, run.task.queries[0]
+    first, query = run.tridiagonal, run.task.queries[0]
 
     def weights_of(tridiagonal: Tridiagonal) -> np.ndarray:
         return decided(run.comm, lambda: coefficients(tridiagonal, query))
@@ -83,12 +59,12 @@ def second_pass(run: Run) -> Fields:
     _restore_first_block(run, total, _flat(asked if same_start else weights)[: len(run.tridiagonal.r0)])
     total /= np.sqrt(run.task.operator.row_mass(run.kernel.rows))[:, None]
     values = total.view(weights.dtype).reshape(len(total), len(weights), first.ports).transpose(1, 0, 2)
-    return Fields(model, run.kernel.rows, values)
+    return run.kernel.rows, values
 
 
 def _blocks(run: Run, count: int) -> Iterator[np.ndarray]:
     """The live columns of Q₁, Q₂, …, from a run that starts again."""
-    run.rewind()
+    run.start()
     block = run.kernel.vectors()
     for step in itertools.islice(run.steps(), count):
         yield block[:, : len(step.alpha)]
@@ -116,7 +92,7 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
 
 def _restore_first_block(run: Run, total: np.ndarray, weights: np.ndarray) -> None:
     """Later blocks lose their orthogonality to Q₁, and so spoil the best known part of X. Make that y₁ again."""
-    run.rewind()
+    run.start()
     found = run.comm.allreduce(run.kernel.block()[:, : len(weights)].T @ total)
     _add(total, run.kernel.vectors(), weights - found)
 

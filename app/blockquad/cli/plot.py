@@ -1,0 +1,33 @@
+"""Draw the convergence, the response or the medium of a saved model."""
+
+from __future__ import annotations
+
+import argparse
+
+from blockquad.cli import points
+from blockquad.model import load
+from blockquad.plots import canvas
+from blockquad.plots.figure import HEIGHTS, plot
+from blockquad.storage.atomic import check_beside_model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", help="a file that `blockquad run` wrote; by default the sweep spans the run's points")
+    parser.add_argument("-o", "--output", metavar="FILE", required=True, help="ends in .png, .svg or .pdf")
+    parser.add_argument("--panel", choices=HEIGHTS, help="draw only this; by default, all that apply")
+    parser.add_argument("--entries", metavar="LIST", help="the response's curves, as RECEIVER:SOURCE with commas")
+    points.add_arguments(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    canvas.format_of(arguments.output)
+    check_beside_model(arguments.output, "-o", arguments.result)
+    model, asked = load(arguments.result), points.given(arguments)
+    name = model.info.get("source", arguments.result)
+    figure = plot(
+        model, panel=arguments.panel, entries=arguments.entries, waveform=arguments.waveform, name=name, **asked
+    )
+    with canvas.style():
+        canvas.write(figure, arguments.output)
+    print(f"saved {arguments.output}")
+    return 0

@@ -1,0 +1,69 @@
+"""What a caller asks of a job apart from its mathematics: files, a deadline and news."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from numbers import Real
+
+from blockquad.errors import InputError
+from blockquad.storage import xdmf
+from blockquad.storage.atomic import PathLike, check_writable
+
+Listener = Callable[[int, float], object] | bool | None
+"""Told the steps and the relative error bound; or True for the usual line."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """The keywords of `reduce` and `run`, which explain them."""
+
+    output: PathLike | None = None
+    fields: PathLike | None = None
+    resume: bool = False
+    wall_time: float | str | None = None
+    progress: Listener = None
+    stop: Callable[[], bool] | None = None
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        for name, path in (("output", self.output), ("fields", self.fields)):
+            if not isinstance(path, str | os.PathLike | None):
+                raise InputError(f"{name} must be the path of a file, not {path!r}")
+        if self.resume and self.output is None:
+            raise InputError("resume needs the output file, which holds the checkpoint")
+        if not (isinstance(self.progress, bool | None) or callable(self.progress)):
+            raise InputError(f"progress must be True or a function of steps and error, not {self.progress!r}")
+        if not (self.stop is None or callable(self.stop)):
+            raise InputError(f"stop must be a function of no arguments, not {self.stop!r}")
+        seconds_in(self.wall_time)
+
+    @property
+    def deadline(self) -> float:
+        """By `time.monotonic`."""
+        return self.began + seconds_in(self.wall_time)
+
+    def check_outputs(self, inputs: Iterable[str] = ()) -> None:
+        """Refuse, before the run, a file that cannot be written or that is also an input."""
+        taken = {os.path.realpath(path): "an input" for path in inputs}
+        for path in filter(None, [self.output, self.fields, self.fields and xdmf.path_of(self.fields)]):
+            check_writable(path)
+            if os.path.realpath(path) in taken:
+                raise InputError(f"cannot write {path}: it is also {taken[os.path.realpath(path)]}")
+            taken[os.path.realpath(path)] = "another output"
+
+
+def seconds_in(span: float | str | None, name: str = "wall_time") -> float:
+    """Of a number, or of a text as SLURM writes a time limit."""
+    if span is None:
+        return math.inf
+    total = float(span) if isinstance(span, Real) else 0.0
+    if isinstance(span, str) and (found := re.fullmatch(r"(?:(?:(?:(\d+)-)?(\d+):)?(\d+):)?(\d+\.?\d*)", span.strip())):
+        total = sum(float(part or 0) * unit for part, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True))
+    if not total > 0:
+        raise InputError(f"{name} takes positive seconds or [D-]HH:MM:SS, not {span!r}")
+    return total

@@ -1,0 +1,78 @@
+"""The entry points for a problem file."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable, Sequence
+
+from blockquad.errors import InputError
+from blockquad.jobs.control import Control, Listener
+from blockquad.jobs.forecast import forecast
+from blockquad.jobs.job import INTERRUPTED, Job
+from blockquad.krylov.fields import check_fields, second_pass
+from blockquad.model import Model
+from blockquad.parallel.collective import decided, released, together
+from blockquad.parallel.start import communicator
+from blockquad.problem.build import task_of
+from blockquad.problem.file import Problem
+from blockquad.problem.source import open_problem
+from blockquad.readers.matrices.detect import split_spec
+from blockquad.runtime import MPI, PETSc
+from blockquad.storage import field_file
+from blockquad.storage.atomic import PathLike
+
+
+def run(
+    problem: PathLike,
+    *,
+    overrides: Sequence[str] = (),
+    output: PathLike | None = None,
+    fields: PathLike | None = None,
+    resume: bool = False,
+    wall_time: float | str | None = None,
+    progress: Listener = None,
+    stop: Callable[[], bool] | None = None,
+    comm: MPI.Comm | PETSc.Comm | None = None,
+) -> Model:
+    """`blockquad run` as a function. Collective; every rank gets the same model.
+
+    problem: a shipped problem's name, or the path of a problem file, a matrix or an edge list.
+    overrides: texts such as "solver.rtol=1e-8". A matrix or edge list needs its ports from them: "port=[{row=0}]".
+    fields: also write the fields to this HDF5 file, and on a grid their XDMF file.
+    The other keywords are those of `reduce`. With no `output` and no `fields`, nothing is written.
+    """
+    comm = communicator(comm)
+    with together(comm):
+        control = Control(
+            output=output, fields=fields, resume=resume, wall_time=wall_time, progress=progress, stop=stop
+        )
+    found = _opened(problem, overrides, comm)
+    decided(comm, lambda: control.check_outputs(split_spec(spec)[0] for spec in (found.source, *found.inputs)))
+    with task_of(found, comm) as task, released(Job(task, control, found.record()), comm) as job:
+        for note in task.notes if comm.rank == 0 else ():
+            logging.getLogger("blockquad").info(f"note: {note}")
+        if fields is not None:
+            check_fields(task)
+        model = job.finish()
+        if fields is not None and model.info["stopped"] not in INTERRUPTED:
+            field_file.write(fields, *second_pass(job.run), task)
+    job.warn_if_short()
+    return model
+
+
+def dry_run(problem: PathLike, *, overrides: Sequence[str] = (), comm: MPI.Comm | PETSc.Comm | None = None) -> str:
+    """What `run` would do and take, and whether a grid suits what is asked, as lines of text. Collective."""
+    comm = communicator(comm)
+    found = _opened(problem, overrides, comm)
+    with task_of(found, comm, dry=True) as task:
+        return comm.bcast("\n".join([*(f"note: {note}" for note in task.notes), *forecast(found, task)]))
+
+
+def _opened(problem: PathLike, overrides: Sequence[str], comm: MPI.Comm) -> Problem:
+    settings = [overrides] if isinstance(overrides, str) else overrides
+    if not isinstance(problem, str | os.PathLike):
+        raise InputError(f"the problem must be a name or a path, not a {type(problem).__name__}; reduce takes matrices")
+    if not isinstance(settings, Sequence) or not all(isinstance(setting, str) for setting in settings):
+        raise InputError(f'overrides must be a list of texts such as "solver.rtol=1e-8", not {overrides!r}')
+    return decided(comm, lambda: open_problem(os.fspath(problem), settings))

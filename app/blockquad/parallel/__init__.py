@@ -1,0 +1,1 @@
+"""Starting MPI and PETSc, collective decisions, memory and threads."""

@@ -1,0 +1,1 @@
+"""A problem file in; an operator, ports and settings out."""

@@ -1,0 +1,1 @@
+"""The files that blockquad writes: results, checkpoints, fields and exports."""

@@ -47,7 +47,7 @@ def test_run_takes_a_matrix_file_and_paths(tmp_path):
 QUIET = """
 import signal, sys, numpy as np, scipy.sparse, blockquad as bq
 assert "mpi4py.MPI" not in sys.modules
-signal.signal = None
+signal.signal = lambda *_: sys.exit('a handler was set')
 A = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (100, 100)).toarray()
 A[0, 0] = 1e20
 assert bq.reduce(A, np.eye(100)[50], shifts=[1], output="a.h5", resume=True, wall_time=99).info["notes"]

@@ -6,7 +6,7 @@ import math
 import os
 import re
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from numbers import Real
 
@@ -50,11 +50,16 @@ class Control:
     def check_outputs(self, inputs: Iterable[str] = ()) -> None:
         """Refuse, before the run, a file that cannot be written or that is also an input."""
         taken = {os.path.realpath(path): "an input" for path in inputs}
-        for path in filter(None, [self.output, self.fields, self.fields and xdmf.path_of(self.fields)]):
+        for path in self._outputs():
             check_writable(path)
             if os.path.realpath(path) in taken:
                 raise InputError(f"cannot write {path}: it is also {taken[os.path.realpath(path)]}")
             taken[os.path.realpath(path)] = "another output"
+
+    def _outputs(self) -> Iterator[PathLike]:
+        yield from (path for path in (self.output, self.fields) if path is not None)
+        if self.fields is not None:
+            yield xdmf.path_of(self.fields)
 
 
 def seconds_in(span: float | str | None, name: str = "wall_time") -> float:

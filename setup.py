@@ -1,22 +1,28 @@
-"""Build the C kernels: a plain shared library, which is loaded with ctypes.
+"""Build the C kernels: plain shared libraries, which are loaded with ctypes.
 
-The build is optional. With no C compiler the install succeeds, and the `petsc` kernel does the work.
+The build is optional. With no C compiler the install succeeds, and PETSc and NumPy do the work.
 """
 
 from glob import glob
 
 from setuptools import Extension, setup
 
-FOLDER = "app/blockquad/krylov/kernels/c"
+
+def library(name, *flags):
+    folder = "app/" + name.rpartition(".")[0].replace(".", "/")
+    return Extension(
+        name,
+        sources=sorted(glob(f"{folder}/*.c")),
+        depends=sorted(glob(f"{folder}/*.h")),
+        extra_compile_args=["-std=gnu11", "-g0", "-fno-wrapv", "-ffp-contract=fast", "-Wall", "-Wextra", *flags],
+        libraries=["m"],
+        optional=True,
+    )
+
 
 setup(
     ext_modules=[
-        Extension(
-            "blockquad.krylov.kernels.c.passes",
-            sources=sorted(glob(f"{FOLDER}/*.c")),
-            depends=sorted(glob(f"{FOLDER}/*.h")),
-            extra_compile_args=["-std=gnu11", "-O2", "-g0", "-fno-wrapv", "-ffp-contract=fast", "-Wall", "-Wextra"],
-            optional=True,
-        )
+        library("blockquad.krylov.kernels.c.passes", "-O2"),
+        library("blockquad.solvers.c.loops", "-O3", "-fopenmp-simd", "-fno-trapping-math"),
     ]
 )

@@ -38,7 +38,7 @@ def main():
         record, run = record_of(job.finish()), job.run
 
         def write_checkpoint():
-            checkpoint.write(saved, record, run.kernel.block, run.kernel.rows, COMM)
+            checkpoint.write(saved, record, run)
 
         def write_plain():
             if COMM.rank == 0:

@@ -12,6 +12,5 @@ class OutputError(OSError):
 class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked, or than it may look."""
 
-
-class Shortfall(AccuracyWarning):
-    """A run stopped short of its tolerance."""
+    stopped: str | None = None
+    """If a run has fallen short of its tolerance, what stopped it."""

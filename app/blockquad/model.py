@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,12 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
-from blockquad.quadrature import spectrum, stieltjes
+from blockquad.quadrature import spectrum
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
 from blockquad.quadrature.queries import Frequencies, Shifts, Times, checked_points
-from blockquad.quadrature.reduction import Reduction
-from blockquad.quadrature.resolvent import Sweep, enclose
+from blockquad.quadrature.recurrence import Recurrence
+from blockquad.quadrature.reduction import Function, Reduction
+from blockquad.quadrature.resolvent import enclose
 from blockquad.quadrature.response import Estimate, Response
 from blockquad.storage import export, result
 
@@ -36,13 +38,12 @@ class Model:
     """Facts of the run; docs/python.md lists them."""
 
     def __repr__(self) -> str:
-        tridiagonal = self._reduction.tridiagonal
-        return f"<Model of {tridiagonal.ports} ports, n = {tridiagonal.size:,}, {self.steps} steps>"
+        return f"<Model of {self._reduction.shape.ports} ports, n = {self._reduction.shape.size:,}, {self.steps} steps>"
 
     @property
     def steps(self) -> int:
         """m, the number of block Lanczos steps."""
-        return len(self._reduction.tridiagonal.steps)
+        return self._reduction.shape.steps
 
     @property
     def converged(self) -> bool:
@@ -54,9 +55,8 @@ class Model:
         query = Shifts(checked_points(shifts, "shifts", real=False))
 
         def anti_gauss() -> np.ndarray:
-            return query.plain(
-                Sweep(self._reduction.tridiagonal, query.shifts(), self._reduction.node).anti_gauss(self.steps)
-            )
+            resolvents: list[Function] = [partial(_resolvent, shift) for shift in query.points]
+            return query.plain(self._reduction.anti_gauss(resolvents, query))
 
         return self._response(self._reduction.answer(query), anti_gauss)
 
@@ -65,8 +65,8 @@ class Model:
         query = Times(checked_points(times, "times", real=True))
 
         def anti_gauss() -> np.ndarray:
-            decays = [lambda nodes, time=time: np.exp(-time * nodes) for time in query.points]
-            return spectrum.anti_gauss(self._reduction.tridiagonal, decays)
+            decays: list[Function] = [partial(_decay, time) for time in query.points]
+            return self._reduction.anti_gauss(decays, query)
 
         return self._response(self._reduction.answer(query), anti_gauss)
 
@@ -77,24 +77,23 @@ class Model:
         """
         if not callable(phi):
             raise InputError(f"phi must be a function of the eigenvalues, such as InversePower(0.5, 1), not {phi!r}")
-        tridiagonal = self._reduction.tridiagonal
+        reduction = self._reduction
 
         def anti_gauss() -> np.ndarray:
-            return spectrum.anti_gauss(tridiagonal, [phi])
+            return reduction.anti_gauss([phi])
 
         if not isinstance(phi, StieltjesFunction):
             reason = "no bound is known for an arbitrary function"
         elif phi.c == 0:
             reason = "with c = 0 the function is infinite at 0, which may be an eigenvalue"
-        elif tridiagonal.pole is not None:
+        elif not isinstance(reduction, Recurrence) or reduction.shape.poles:
             reason = "a run with a pole does not see the top of the spectrum, which this bound needs"
         else:
-            shifts, weights = phi.measure(tridiagonal.norm)
-            resolvents = enclose(tridiagonal, shifts.astype(complex), self._reduction.node)
+            shifts, weights = phi.measure(reduction.tridiagonal.norm)
+            resolvents = enclose(reduction.tridiagonal, shifts.astype(complex), reduction.node)
             return self._response(phi.answer(resolvents, weights), anti_gauss)
-        depth = self._reduction.node.depth
-        gauss = spectrum.gauss(tridiagonal, semidefinite=depth < np.inf).apply(phi)[None]
-        radau = spectrum.radau(tridiagonal, depth).apply(phi)[None] if depth < np.inf else gauss * np.nan
+        gauss, rule = reduction.gauss().apply(phi)[None], reduction.radau()
+        radau = gauss * np.nan if rule is None else rule.apply(phi)[None]
         unknown = np.full(gauss.shape, np.inf)
         enclosure = Enclosure(gauss, gauss, radau, unknown[:, 0, 0], unknown, unknown, unknown[:, :, 0])
         return replace(self._response(enclosure, anti_gauss), reason=reason)
@@ -114,27 +113,29 @@ class Model:
 
     def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """γ and γ̂ of the paper's S-fraction, each m×p×p. They do not exist after deflation."""
-        return stieltjes.parameters(self._reduction.tridiagonal)
+        return self._reduction.stieltjes_parameters()
 
     def truncated(self, steps: int) -> Model:
         """The model as it was after this many steps."""
         if not isinstance(steps, Integral) or not min(1, self.steps) <= steps <= self.steps:
             raise InputError(f"the model has {self.steps} steps, so it cannot be truncated to {steps!r}")
         info = self.info if steps == self.steps else self.info | {"converged": False, "stopped": "steps"}
-        return Model(
-            replace(self._reduction, tridiagonal=self._reduction.tridiagonal.truncated(steps)), self.names, info
-        )
+        return Model(self._reduction.truncated(int(steps)), self.names, info)
 
     def corrected(self, threshold: float) -> Model:
         """The model with T's eigenvalues below `threshold` raised to it. If any was, its errors are inf."""
         if not isinstance(threshold, Real) or not 0 <= threshold < np.inf:
             raise InputError(f"the threshold must be a number from 0 up, not {threshold!r}")
+        if not isinstance(self._reduction, Recurrence) or self._reduction.shape.poles:
+            raise InputError("the spectral correction applies to a run without a pole")
         tridiagonal = spectrum.corrected(self._reduction.tridiagonal, threshold)
         if tridiagonal is self._reduction.tridiagonal:
             return self
         reason = "the spectral correction has changed T, so it is no longer a projection of A"
         return Model(
-            Reduction(tridiagonal, self._reduction.medium, reason), self.names, self.info | {"converged": False}
+            Recurrence(tridiagonal, medium=self._reduction.medium, unbounded=reason),
+            self.names,
+            self.info | {"converged": False},
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -167,3 +168,11 @@ def reduction_of(model: Model) -> Reduction:
 
 def record_of(model: Model) -> result.Record:
     return result.Record(model._reduction, model.names, model.info)
+
+
+def _resolvent(shift: complex, nodes: np.ndarray) -> np.ndarray:
+    return 1 / (nodes + shift)
+
+
+def _decay(time: float, nodes: np.ndarray) -> np.ndarray:
+    return np.exp(-time * nodes)

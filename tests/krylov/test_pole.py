@@ -8,7 +8,7 @@ from hypothesis import given, settings, strategies as st
 import blockquad as bq
 from blockquad.quadrature.queries import Times
 from blockquad.readers.matrices.read import read_matrix
-from blockquad.solvers import cholesky, factor
+from blockquad.solvers import cholesky, direct as factor
 from launch import DATA, needs_data, on_ranks
 from references import (
     as_matrices,

@@ -23,7 +23,7 @@ def test_200_passive_receivers_are_within_their_bounds_at_every_step(ranks, pole
     model, (operator, ports) = on_ranks(ranks, survey, pole)[0], maxwell_case()
     matrix, columns = as_matrices(operator, ports[1:])
     truth = transfer(matrix, columns, SHIFTS, receivers=operator.columns(RECEIVERS))
-    assert model.converged and truth.shape == (3, 202, 2) and reduction_of(model).tridiagonal.r0.shape == (2, 2)
+    assert model.converged and truth.shape == (3, 202, 2) and reduction_of(model).shape.width == 2
     assert worst_at_any_step(model, SHIFTS, truth) <= 1
 
 

@@ -49,7 +49,7 @@ def test_a_response_that_has_decayed_stops_at_the_floor():
     assert abs(model.exp([100]).value[0, 0, 0]) <= model.exp([100]).error[0] < 1e-9
 
 
-@pytest.mark.parametrize("size", contour.SIZES)
+@pytest.mark.parametrize("size", [*contour.SIZES, contour.DENSE])
 @pytest.mark.parametrize("order", [-1, 0, 1])
 def test_the_defect_of_a_contour_rule_holds_between_its_sample_points(size, order):
     points = np.append(10 ** np.random.default_rng(1).uniform(-14, 14, 50_000), 0).astype(np.longdouble)

@@ -35,7 +35,7 @@ def execute(arguments: argparse.Namespace) -> int:
         print("note: the Stieltjes parameters leave out the passive receivers")
     if "mu" in arrays:
         print("note: this is F(s), not the fields in SI; `mu` and `electric` in the file convert it")
-    if reduction_of(model).node.negative_eigenvalue:
+    if reduction_of(model).is_indefinite:
         print("note: A is not positive semidefinite, so the exported model is unstable")
     print(f"saved {arguments.output}: the Gauss rule of {model.steps:,} step{'s' * (model.steps != 1)}, as {shapes}")
     return 0

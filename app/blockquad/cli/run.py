@@ -16,9 +16,10 @@ from typing import Any
 import blockquad
 from blockquad.cli import points, tables
 from blockquad.cli.signals import StopSignals
-from blockquad.errors import InputError, Shortfall
+from blockquad.errors import AccuracyWarning, InputError
 from blockquad.jobs.control import seconds_in
 from blockquad.jobs.progress import duration
+from blockquad.krylov.settings import POLE_SOLVERS
 from blockquad.model import Model
 from blockquad.parallel.collective import decided
 from blockquad.parallel.memory import gigabytes
@@ -30,6 +31,7 @@ from blockquad.readers.matrices.detect import split_spec
 _ADVICE = {
     "signal": "; --resume goes on from here",
     "wall_time": "; --resume goes on from here",
+    "memory": "; --resume on more nodes goes on from here",
     "max_steps": "; --resume with a larger solver.max_steps goes on from here",
 }
 
@@ -39,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", help="the result; by default the problem's name with .h5")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="such as solver.rtol=1e-8")
     parser.add_argument("--pole", metavar="S", help="a positive number, auto or none")
+    parser.add_argument("--pole-solver", choices=POLE_SOLVERS, help="direct and iterative ask for a pole")
     parser.add_argument(
         "--fields", metavar="FILE", help="also write the fields to this HDF5 file; on a grid, with XDMF"
     )
@@ -91,11 +94,13 @@ def _shortfalls() -> Iterator[list[str]]:
     """Hold back the warning that a run fell short, which belongs below its table."""
     held: list[str] = []
     show: Any = warnings.showwarning
+
+    def hold(warning: Any, *details: Any) -> None:
+        held.append(str(warning)) if getattr(warning, "stopped", None) else show(warning, *details)
+
     with warnings.catch_warnings():
-        warnings.simplefilter("always", Shortfall)
-        warnings.showwarning = lambda text, kind, *rest: (
-            held.append(str(text)) if kind is Shortfall else show(text, kind, *rest)
-        )  # type: ignore[assignment]
+        warnings.simplefilter("default", AccuracyWarning)
+        warnings.showwarning = hold  # type: ignore[assignment]
         yield held
 
 
@@ -137,6 +142,8 @@ def _overrides(arguments: argparse.Namespace) -> list[str]:
         settings.append(f"operator.columns=[{', '.join(str(int(c)) if c.isdecimal() else quoted(c) for c in columns)}]")
     if arguments.pole is not None:
         settings.append(f"solver.pole={_pole(arguments.pole)}")
+    if arguments.pole_solver is not None:
+        settings.append(f"solver.pole_solver={quoted(arguments.pole_solver)}")
     if asked := points.given(arguments):
         for kind in KINDS:
             values = [quoted(spelled(x)) if kind == "shifts" else repr(float(x)) for x in asked.get(kind, ())]

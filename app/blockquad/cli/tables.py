@@ -62,11 +62,11 @@ def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
     lines += ["", *_table([answer.noun, "2-norm", "error", "relative"], wholes, len(value), most_rows)]
     if reduction_of(model).medium is not None and answer.noun != "shift":
         lines.append(f"H in A/m and E in V/m for a source of unit moment, with z up; {_CONVENTIONS[answer.waveform]}.")
-    if entry_rtol := model.info.get("entry_rtol"):
-        missed = np.count_nonzero(estimate.entry_error > entry_rtol * np.abs(value))
-        lines += [f"{missed:,} of {value.size:,} entries are less accurate than entry_rtol = {entry_rtol:g}."] * bool(
-            missed
-        )
+    entry_rtol, entry_atol = (model.info.get(name) or 0 for name in ("entry_rtol", "entry_atol"))
+    missed = np.count_nonzero(estimate.entry_error > np.maximum(entry_atol, entry_rtol * np.abs(value)))
+    if missed and (entry_rtol or entry_atol):
+        asked = [f"{name} = {model.info[name]:g}" for name in ("entry_rtol", "entry_atol") if model.info.get(name)]
+        lines.append(f"{missed:,} of {value.size:,} entries are less accurate than {' and '.join(asked)}.")
     if estimate.reason:
         lines.append(f"Where the error is inf, no bound holds: {estimate.reason}.")
     return "\n".join(lines)

@@ -11,6 +11,7 @@ from blockquad.operators.columns import Columns
 from blockquad.operators.entries import local_rows, times
 from blockquad.operators.grids.gridded import GridOperator
 from blockquad.operators.noise import normal, scrambled
+from blockquad.parallel.collective import share
 
 ENTRIES_AT_A_TIME = 1 << 18
 
@@ -48,9 +49,11 @@ def _of_grid(operator: GridOperator) -> int:
     if comm.rank == 0:
         for axis, widths in enumerate([*grid.widths, np.array([operator.mu])]):
             total += _hashed(-1 - axis, np.arange(len(widths)), widths)
-    plane = np.arange(np.prod(grid.shape[1:])).reshape(grid.shape[1:])
-    for i in range(comm.rank, grid.shape[0], comm.size):
-        cells = np.ix_([i], *map(range, grid.shape[1:]))
+    # Each rank takes the lines along y that it has, should the cells be spread.
+    lines = share(grid.shape[1], comm.rank, comm.size)
+    plane = np.arange(np.prod(grid.shape[1:])).reshape(grid.shape[1:])[lines]
+    for i in range(grid.shape[0] if plane.size else 0):
+        cells = np.ix_([i], range(lines.start, lines.stop), *map(range, grid.shape[2:]))
         total += sum(_hashed(3 * i + axis, plane, operator.medium.at(grid, axis, cells)) for axis in range(len(cells)))
     return total
 

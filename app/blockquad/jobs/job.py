@@ -6,29 +6,31 @@ import logging
 import os
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-import numpy as np
-
-from blockquad.errors import OutputError, Shortfall
+from blockquad.errors import AccuracyWarning, OutputError
 from blockquad.jobs.control import Control
 from blockquad.jobs.identity import fingerprint
 from blockquad.jobs.keeper import Keeper
-from blockquad.jobs.plan import plan_of, resumed_plan
+from blockquad.jobs.plan import plan_of
+from blockquad.jobs.shortfall import shortfall
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.choice import NOT_BUILT
+from blockquad.krylov.plain import PlainRun
+from blockquad.krylov.pole import PoleRun
 from blockquad.krylov.run import Outcome, Run
 from blockquad.krylov.task import Task
 from blockquad.model import Model, record_of
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import decided, released
 from blockquad.parallel.memory import peak_bytes
-from blockquad.solvers.cholesky import NotDefinite, TooLarge
+from blockquad.solvers.cholesky import TooLarge
 from blockquad.storage import checkpoint
 
 INTERRUPTED = ("signal", "wall_time")
-RESUMABLE = (*INTERRUPTED, "max_steps")
+RESUMABLE = (*INTERRUPTED, "max_steps", "memory")
 
 log = logging.getLogger("blockquad")
 
@@ -44,95 +46,128 @@ class Job:
         self._notes, self._outcome = list(task.notes), Outcome()
         self._seconds = {"assemble": 0.0, "iterate": 0.0}
         self._clock = control.began
+        self._best: tuple[Run, Outcome] | None = None
+        """A finished run that fell short, kept until a later one has done better."""
 
     def finish(self) -> Model:
         """Run to the end, and write the output file if there is one."""
-        reserve = self._begin()
-        keeper = Keeper(self.task, self.control, self._checkpoint, len(self.run.tridiagonal.steps))
-        try:
-            while True:
-                keeper.may_give_up = reserve is not None
-                outcome = self.run.iterate(keeper)
-                self._charge("iterate")
-                if reserve is None or not (cause := self._stiffness(outcome)):
-                    break
-                keeper.line.clear()
-                self._try_pole(reserve, cause)
-                reserve = None
-        finally:
-            keeper.line.clear()
-        if outcome.stopped == "fault":
-            if self.control.output is not None:
-                self._checkpoint()
-            found = next(filter(None, self.comm.allgather(keeper.fault and repr(keeper.fault))))
-            raise keeper.fault or RuntimeError(f"progress or stop raised {found} on another rank")
+        self._begin()
+        while cause := self._trouble(outcome := self._iterate()):
+            earlier = self.run
+            if not self._turn(cause):
+                outcome = self._iterate() if outcome.stopped == "stiff" else outcome
+                break
+            if outcome.stopped == "stiff" or (self._best and _is_worse(outcome, self._best[1])):
+                earlier.close()
+            else:
+                self._forget_best()
+                self._best = earlier, outcome
+        if self._best and outcome.stopped not in INTERRUPTED and _is_worse(outcome, self._best[1]):
+            self._note(f"that did worse, so the result is that of the {self._best[0].solver or 'plain'} route")
+            self._best, (self.run, outcome) = (self.run, outcome), self._best
+        self._forget_best()
         self._outcome = outcome
         return self._saved()
 
     def warn_if_short(self) -> None:
         """For the entry point to call last, since a warning may be turned into an error."""
-        if text := self._shortfall():
-            warnings.warn(text, Shortfall, stacklevel=3)
+        if text := shortfall(self._outcome, self.run):
+            warning = AccuracyWarning(text)
+            warning.stopped = self._outcome.stopped
+            warnings.warn(warning, stacklevel=3)
 
     def close(self) -> None:
+        self._forget_best()
         if hasattr(self, "run"):
             self.run.close()
 
-    def _begin(self) -> float | None:
-        """Start or restore the first run. Returns the pole that is held in reserve."""
+    def _begin(self) -> None:
+        """Start or restore the first run."""
         task, output, saved = self.task, self.control.output, None
         if output is not None and self.control.resume:
             saved = decided(self.comm, lambda: checkpoint.find(output, self._record["fingerprint"]))
-        plan = plan_of(task) if saved is None else resumed_plan(task, saved.reduction.tridiagonal.pole)
-        if not (plan.cause and self._try_pole(plan.pole, plan.cause)):
-            self.run = Run(task, None if plan.cause else plan.pole)
-            if output is None or saved is None:
-                self.run.start()
-            else:
-                self.run.restore(saved.reduction, partial(checkpoint.read_block, output, self.comm))
-                self._seconds["iterate"] = saved.info["seconds"]["iterate"]
-        is_built = self.comm.allreduce(native.available(), min)
-        if self.run.tridiagonal.pole is None and task.settings.kernel == "auto" and not is_built:
+        plan = plan_of(task, saved.reduction if saved else None)
+        self._routes, self._budget = list(plan.routes), plan.budget
+        if saved is None or output is None:
+            self._turn(plan.cause)
+        else:
+            self._notes += [note for note in saved.info["notes"] if note not in self._notes]
+            self._seconds["iterate"] = saved.info["seconds"]["iterate"]
+            self._turn("", lambda run: run.restore(saved.reduction, partial(checkpoint.read_block, output, self.comm)))
+        if not self.run.poles and task.settings.kernel == "auto" and not self.comm.allreduce(native.available(), min):
             self._note(f"{NOT_BUILT}, so this run uses the slower kernel petsc")
         self._log(logging.INFO, self._opening())
         if saved is not None:
-            self._log(logging.INFO, f"resuming from step {len(self.run.tridiagonal.steps):,} of {output}")
+            steps, lost = saved.reduction.shape.steps, self.run.count < saved.reduction.shape.steps
+            remark = ", whose steps are taken again: it has no basis for these poles" * lost
+            self._log(logging.INFO, f"resuming from step {steps:,} of {output}{remark}")
         elif self.control.resume:
             self._log(logging.INFO, f"{output} holds no checkpoint yet, so the run starts afresh")
-        self._charge("assemble")
-        return plan.reserve
 
-    def _stiffness(self, outcome: Outcome) -> str:
-        """Why a pole would do better, if it would."""
-        if outcome.stopped == "stiff":
-            return f"without a pole the run is heading past max_steps = {self.task.settings.max_steps:,}"
-        if outcome.stopped == "rounding" and outcome.standing and np.isinf(outcome.standing.relative_error).all():
-            return "without a pole the spectrum is too wide for any bound"
-        return ""
+    def _turn(self, cause: str, begin: Callable[[Run], None] = lambda run: run.start()) -> bool:
+        """Begin the next route that is not refused. If there is none, any run so far stays."""
+        while self._routes:
+            route = self._routes.pop(0)
+            try:
+                run = PlainRun(self.task) if route.solver is None else PoleRun(self.task, route.poles, route.solver)
+            except TooLarge as refusal:
+                if not (self._routes or hasattr(self, "run")):
+                    raise
+                self._note(f"the {route.name} route is given up: {refusal}")
+                continue
+            with released(ExitStack(), self.comm) as cleanup:
+                cleanup.callback(run.close)
+                if cause and route.solver:
+                    self._note(f'{cause}, so it uses {_described(run)}; pole = "none" forbids a pole')
+                begin(run)
+                cleanup.pop_all()
+            self.run = run
+            self._charge("assemble")
+            return True
+        return False
 
-    def _try_pole(self, pole: float | None, cause: str) -> bool:
-        """Start afresh with a pole. Any run so far stays if the factorisation is refused."""
+    def _iterate(self) -> Outcome:
+        may_turn = bool(self._routes) and not self.run.poles and self.task.settings.steps is None
+        keeper = Keeper(self.run, self.control, self._checkpoint, self._budget if may_turn else None)
         try:
-            run = Run(self.task, pole)
-        except (TooLarge, NotDefinite) as refusal:
-            self._note(f"{cause}, but it must go on without a pole: {refusal}")
-            return False
-        self.close()
-        self.run = run
-        self._note(f'{cause}, so it uses the pole {pole:.4g}; pole = "none" forbids that')
-        run.start()
-        self._charge("assemble")
-        return True
+            outcome = self.run.iterate(keeper)
+        finally:
+            keeper.line.clear()
+        self._charge("iterate")
+        if outcome.stopped == "fault":
+            if self.control.output is not None:
+                self._checkpoint()
+            found = next(filter(None, self.comm.allgather(keeper.fault and repr(keeper.fault))))
+            raise keeper.fault or RuntimeError(f"progress or stop raised {found} on another rank")
+        return outcome
+
+    def _trouble(self, outcome: Outcome) -> str:
+        """Why another route may do better, if it may."""
+        run, stopped = self.run, outcome.stopped
+        if stopped == "solver":
+            self._routes = [route for route in self._routes if route.solver not in (None, run.solver)]
+            return f"the {run.solver} solver has stalled"
+        if stopped == "rounding":
+            self._routes = [route for route in self._routes if len(route.poles) > len(run.poles)]
+            return f"with {_described(run)}, rounding keeps the run from its tolerance"
+        return "without a pole the run is slow, or heading past max_steps" if stopped == "stiff" else ""
+
+    def _forget_best(self) -> None:
+        if self._best is not None:
+            self._best[0].close()
+        self._best = None
 
     def _model(self) -> Model:
         """Rank 0's model of the steps so far, on every rank."""
-        run, standing = self.run, self._outcome.standing
+        run, standing, stopped = self.run, self._outcome.standing, self._outcome.stopped
         info = self.task.facts() | {
             "ranks": self.comm.size,
-            "kernel": run.kernel.name,
-            "pole": run.tridiagonal.pole,
-            "converged": bool(standing and standing.is_met) if self.task.queries else run.tridiagonal.exact,
-            "stopped": self._outcome.stopped,
+            "kernel": run.kernel_name,
+            "pole": run.poles[len(run.poles) // 2] if run.poles else None,
+            "poles": list(run.poles),
+            "pole_solver": run.solver,
+            "converged": bool(standing and standing.is_met) if self.task.queries else stopped == "exact",
+            "stopped": stopped,
             "seconds": dict(self._seconds),
             "peak_memory_bytes": peak_bytes(self.comm),
             "notes": list(self._notes),
@@ -141,9 +176,9 @@ class Job:
 
     def _checkpoint(self) -> Model:
         self._charge("iterate")
-        model, kernel = self._model(), self.run.kernel
+        model = self._model()
         assert self.control.output is not None
-        checkpoint.write(self.control.output, record_of(model), kernel.block, kernel.rows, self.comm)
+        checkpoint.write(self.control.output, record_of(model), self.run)
         self._clock = time.monotonic()
         return model
 
@@ -163,31 +198,11 @@ class Job:
         decided(self.comm, lambda: model.save(output))
         return model
 
-    def _shortfall(self) -> str | None:
-        """Why a finished run missed its tolerance, if it did."""
-        stopped, standing, settings = self._outcome.stopped, self._outcome.standing, self.task.settings
-        if standing is None or stopped in ("converged", "exact", "steps"):
-            return None
-        worst = standing.relative_error[standing.shortfall > 1].max(initial=0)
-        if stopped == "rounding" and not np.isfinite(worst):
-            return "no bound holds: a shift is too near the spectrum, or a time too long, for rounding to be bounded"
-        if stopped == "rounding":
-            hint = '; pole = "auto" may lower it' if worst > 1e-11 and self.run.tridiagonal.pole is None else ""
-            return (
-                f"the tolerance is below the rounding floor; the attainable relative error is about {worst:.1e}{hint}"
-            )
-        cause = {"max_steps": f"max_steps = {settings.max_steps:,}", "signal": "a signal", "wall_time": "the wall time"}
-        text = f"{cause[stopped]} stopped the run after {len(self.run.tridiagonal.steps):,} steps"
-        if settings.steps is not None:
-            return f"{text} of {settings.steps:,}"
-        entries = "" if settings.entry_rtol is None else f" and entry_rtol = {settings.entry_rtol:g}"
-        return f"{text}, not converged: the relative error bound is {worst:.1e}, for rtol = {settings.rtol:g}{entries}"
-
     def _opening(self) -> str:
-        task, ranks, pole = self.task, self.comm.size, self.run.tridiagonal.pole
+        task, ranks = self.task, self.comm.size
         parts = [f"n = {task.operator.size:,}", f"{task.ports.count} port{'s' * (task.ports.count > 1)}"]
         parts += [f"{task.receivers.count} passive"] * bool(task.receivers.count)
-        parts += [f"{ranks} rank{'s' * (ranks > 1)}", f"pole {pole:.4g}" if pole else f"kernel {self.run.kernel.name}"]
+        parts += [f"{ranks} rank{'s' * (ranks > 1)}", _described(self.run).removeprefix("the ")]
         return f"{self._record.get('source', 'A')}: {', '.join(parts)}"
 
     def _charge(self, phase: str) -> None:
@@ -201,3 +216,15 @@ class Job:
     def _log(self, level: int, text: str) -> None:
         if self.comm.rank == 0:
             log.log(level, text)
+
+
+def _described(run: Run) -> str:
+    if not run.poles:
+        return f"the kernel {run.kernel_name}"
+    poles = ", ".join(f"{pole:.4g}" for pole in run.poles)
+    return f"the pole{'s' * (len(run.poles) > 1)} {poles} with the {run.solver} solver"
+
+
+def _is_worse(one: Outcome, other: Outcome) -> bool:
+    assert one.standing is not None and other.standing is not None
+    return bool(one.standing.shortfall.max(initial=0) > other.standing.shortfall.max(initial=0))

@@ -8,9 +8,7 @@ from collections.abc import Callable
 
 from blockquad.jobs.control import Control
 from blockquad.jobs.progress import Progress
-from blockquad.krylov.run import Supervisor
-from blockquad.krylov.stopping import Outlook
-from blockquad.krylov.task import Task
+from blockquad.krylov.run import Outlook, Run, Supervisor
 from blockquad.parallel.collective import decided
 
 POLL_SECONDS = 0.1
@@ -22,13 +20,14 @@ SLOW_DISK = 100e6
 class Keeper(Supervisor):
     """Stops a run for a "signal", the "wall_time", a "fault" in the caller's functions, or as too "stiff"."""
 
-    def __init__(self, task: Task, control: Control, checkpoint: Callable[[], object], first_step: int) -> None:
-        self.may_give_up = False
+    def __init__(self, run: Run, control: Control, checkpoint: Callable[[], object], budget: float | None) -> None:
+        """With a `budget` there is another route, for a run that has more steps than that ahead of it."""
+        task, self._run, self._budget = run.task, run, budget
         self.fault: Exception | None = None
         """What the caller's `progress` or `stop` raised on this rank."""
         self._comm, self._control, self._checkpoint = task.operator.comm, control, checkpoint
-        self._interval, self._first_step = task.settings.checkpoint_seconds, first_step
-        self._write_seconds = 16 * task.operator.size * task.width / SLOW_DISK
+        self._interval, self._first_step = task.settings.checkpoint_seconds, run.count
+        self._seconds_a_byte = 1 / SLOW_DISK
         self._saved_at = self._polled_at = time.monotonic()
         self._stiff, self.line = False, Progress(shown=control.progress is True)
 
@@ -38,7 +37,9 @@ class Keeper(Supervisor):
         self.line.update(outlook.steps, outlook.relative_error, outlook.steps_left)
         if callable(listener := self._control.progress):
             self._called(lambda: listener(outlook.steps, outlook.relative_error))
-        self._stiff = outlook.stiff and self.may_give_up
+        if self._budget is not None:
+            is_slow = outlook.steps > max(20, self._budget / 8) and outlook.steps_left > self._budget
+            self._stiff = outlook.stiff or is_slow
         polls = self._control.stop is not None and time.monotonic() > self._polled_at + POLL_SECONDS
         return polls or self._told() or self.fault is not None or self._due() is not None
 
@@ -50,8 +51,11 @@ class Keeper(Supervisor):
             return due
         self._checkpoint()
         self._saved_at = time.monotonic()
-        self._write_seconds = self._saved_at - self._polled_at
+        self._seconds_a_byte = (self._saved_at - self._polled_at) / self._bytes()
         return None
+
+    def _bytes(self) -> int:
+        return 1 + 8 * self._run.task.operator.size * sum(width for width, _ in self._run.blocks().values())
 
     def _told(self) -> bool:
         return self._control.stop is not None and bool(self._called(self._control.stop))
@@ -66,7 +70,7 @@ class Keeper(Supervisor):
 
     def _due(self) -> str | None:
         now, control = time.monotonic(), self._control
-        writing = 0 if control.output is None else self._write_seconds
+        writing = 0 if control.output is None else self._seconds_a_byte * self._bytes()
         if now + 2 * (writing + self.line.step_seconds) + 1 > control.deadline:
             return "wall_time"
         # A kill costs a resumable run a fifth of its work or ten minutes, and saving costs it a twentieth.

@@ -1,58 +1,89 @@
-"""Which route a task takes."""
+"""Which route a task takes: plain, or with poles and a direct or an iterative solver."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.jobs.costs import Route, plain_route, plain_step_seconds, pole_routes
 from blockquad.krylov.settings import MAX_STEPS
-from blockquad.krylov.stopping import expected_steps
 from blockquad.krylov.task import Task
 from blockquad.operators.grids.gridded import GridOperator
+from blockquad.parallel.memory import available_bytes
+from blockquad.quadrature.reduction import Reduction
 from blockquad.runtime import PETSc
 
-HIGH_CONTRAST = 1e3
+ONE_BAND, BAND, NARROW_BAND = 4.5, 3.4, 1.7
+"""The decades of shifts that one pole serves; that each of several does; and that each does to lower the floor."""
+HANDICAP, FREE_SECONDS = 1.5, 2.0
+"""A plain model holds for all larger shifts too, so a pole must save this factor, and this much more."""
+GAPS = 0.6
+"""The share of its expected steps that a plain run on a grid usually takes."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    pole: float | None = None
-    """The pole to start with."""
+    routes: tuple[Route, ...]
+    """The one to take, and then those to turn to, should it be refused or fail."""
     cause: str = ""
-    """Why, if nobody asked for it. Such a pole is given up if it cannot be factored."""
-    reserve: float | None = None
-    """The pole to turn to, should the run without one prove stiff."""
+    """Why the first has a pole, if nobody asked for one."""
+    budget: float = math.inf
+    """A plain run turns to the next route once it has more than this many steps ahead of it."""
 
 
-def plan_of(task: Task) -> Plan:
-    """Collective."""
+def plan_of(task: Task, saved: Reduction | None = None) -> Plan:
+    """The fastest route that fits in memory; with a checkpoint, the one that goes on from it. Collective."""
     operator, settings = task.operator, task.settings
-    if settings.pole == "none":
-        if operator.mass() is not None:
-            raise InputError('a mass that is not diagonal and positive needs a pole, so pole cannot be "none"')
-        return Plan()
-    if settings.pole is not None or operator.mass() is not None:
-        return Plan(_best_pole(task) if settings.pole in (None, "auto") else float(settings.pole or 0))
-    if isinstance(operator, GridOperator):
-        steps = expected_steps(task.queries, operator.norm(), settings)
-        if steps > max(MAX_STEPS, settings.max_steps) and operator.contrast() >= HIGH_CONTRAST:
-            return Plan(_best_pole(task), "the contrast in conductivity makes the problem stiff")
-    return Plan(reserve=_best_pole(task) if settings.steps is None and operator.nonzeros else None)
+    if settings.pole == "none" and operator.mass() is not None:
+        raise InputError('a mass that is not diagonal and positive needs a pole, so pole cannot be "none"')
+    is_asked = settings.pole not in (None, "none") or settings.pole_solver != "auto" or operator.mass() is not None
+    if saved is not None:
+        had = saved.shape.poles
+        if (is_asked and not had) or settings.pole not in (None, *((*had[:1], "auto") if had else ["none"])):
+            asked = settings.pole or f'pole_solver = "{settings.pole_solver}"'
+            raise InputError(
+                f"the checkpoint has the pole {had[0] if had else 'none'}, so it cannot go on with {asked}"
+            )
+        is_asked = bool(had)
+    if not is_asked and (settings.pole == "none" or not operator.nonzeros):
+        return Plan((plain_route(task),))
+
+    room = available_bytes(operator.comm)
+    routes = [one for one in pole_routes(task, _poles(task, saved)) if settings.pole_solver in ("auto", one.solver)]
+    routes.sort(key=lambda route: route.seconds if route.bytes < room else 1e100 * route.bytes)
+    if len(narrow := _poles(task, None, NARROW_BAND, NARROW_BAND)) > len(routes[0].poles):
+        routes += [one for one in pole_routes(task, narrow) if one.solver == routes[0].solver and one.bytes < room]
+    if is_asked:
+        return Plan(tuple(routes))
+    plain, cause, budget = plain_route(task), "", math.inf
+    if settings.steps is None and settings.kernel == "auto" and routes[0].bytes < room:
+        budget = (HANDICAP * routes[0].seconds + FREE_SECONDS) / plain_step_seconds(task)
+    # Only on a grid is the spectrum known to have no wide gaps, so that theory can stand in for a trial.
+    if isinstance(operator, GridOperator) and saved is None:
+        steps = plain_route(task, to_the_end=True).steps
+        if steps > max(MAX_STEPS, settings.max_steps) and operator.contrast() >= 1e3:
+            cause = "the contrast in conductivity makes the problem stiff"
+        elif GAPS * steps > budget:
+            cause = f"without a pole the run would take about {GAPS * steps:,.0f} steps"
+    return Plan((*routes, plain), cause) if cause else Plan((plain, *routes), budget=budget)
 
 
-def resumed_plan(task: Task, pole: float | None) -> Plan:
-    """The plan that goes on from a checkpoint with this pole. Collective."""
-    if (asked := task.settings.pole) not in (None, pole or "none", pole and "auto"):
-        raise InputError(f"the checkpoint has the pole {pole or 'none'}, so it cannot go on with {asked}")
-    return Plan(pole) if pole else Plan(reserve=plan_of(task).reserve)
-
-
-def _best_pole(task: Task) -> float:
-    """The geometric mean of the smallest and largest shift; with no shifts, a point well down the spectrum."""
+def _poles(task: Task, saved: Reduction | None, one_band: float = ONE_BAND, each: float = BAND) -> tuple[float, ...]:
+    """The geometric mean of each band's least and greatest shift; with no shifts, a point well down the spectrum."""
+    operator, settings, had = task.operator, task.settings, saved.shape.poles if saved else ()
+    if not isinstance(settings.pole, str | None):
+        return (float(settings.pole),)
     if not task.queries:
-        mass = task.operator.mass()
-        return 1e-3 * (task.operator.norm() or 1.0) / (1.0 if mass is None else mass.norm(PETSc.NormType.INFINITY))
-    sizes = np.abs(np.concatenate([query.typical_shifts() for query in task.queries]))
-    return float(np.sqrt(sizes.min()) * np.sqrt(sizes.max()))
+        mass = operator.mass()
+        return had or (1e-3 * (operator.norm() or 1.0) / (1.0 if mass is None else mass.norm(PETSc.NormType.INFINITY)),)
+    sizes = np.sort(np.abs(np.concatenate([query.typical_shifts() for query in task.queries])))
+    decades = np.log10(sizes) - np.log10(sizes[0])
+    count = 1 if decades[-1] <= one_band or settings.steps else math.ceil(decades[-1] / each)
+    band = np.minimum(decades * count // (decades[-1] or 1), count - 1)
+    poles = tuple(float(np.sqrt(sizes[band == one][0]) * np.sqrt(sizes[band == one][-1])) for one in np.unique(band))
+    # A checkpoint keeps its poles, unless it was cut short among these, or the points have spread far beyond them.
+    serves = bool(had) and np.abs(np.log10(sizes[:, None] / had)).min(axis=1).max() <= ONE_BAND / 2 + 0.5
+    return had if had and had != poles[: len(had)] and (serves or settings.steps) else poles

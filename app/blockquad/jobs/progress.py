@@ -45,7 +45,7 @@ class Progress:
         self._count += 1
         self.step_seconds += (now - self._last_step - self.step_seconds) / min(self._count, 20)
         self._last_step = now
-        if now < self._due or self._count < 5:
+        if now < self._due or (self._count < 5 and now < self._began + 2):
             return
         self._due = now + (0.1 if self._terminal else min(60, max(2, (now - self._began) / 5)))
         line = f"step {steps:,}"

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.job import Job
-from blockquad.krylov.fields import check_fields, second_pass
+from blockquad.krylov.fields import check_fields
 from blockquad.krylov.settings import MAX_STEPS, Settings
 from blockquad.krylov.task import Task
 from blockquad.model import Model
@@ -36,12 +36,14 @@ def reduce(
     times: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
     waveform: str | None = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float = 0.0,
     entry_rtol: float | None = None,
+    entry_atol: float | None = None,
     steps: int | None = None,
     max_steps: int = MAX_STEPS,
     pole: float | str | None = None,
+    pole_solver: str = "auto",
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -65,10 +67,12 @@ def reduce(
     mass: M in Bᵀ(A + sM)⁻¹B; a matrix, or the vector of its diagonal.
     receivers: in any form of B's. They add rows to the results and no column to the run, but converge more slowly.
     frequencies, waveform: see `Model.frequency_response` and `Model.transient`.
-    entry_rtol: also ask this relative accuracy of each entry, as far as the rounding floor allows.
+    rtol: 1e-6 by default, unless the only tolerances given are those of entries.
+    entry_rtol, entry_atol: an entry is done once its bound is below `entry_rtol` of its value, or below `entry_atol`.
     steps: take this many, whatever the error; fewer only if the result is exact.
-    pole: factor A + pole·M and iterate on its inverse; "auto" chooses it from the shifts. By default one is used when
-        the mass or the stiffness calls for it, which "none" forbids.
+    pole: iterate on the inverse of A + pole·M; "auto" chooses one or more from the shifts. By default a pole is used
+        when the mass calls for it, or when that is faster or more accurate, which "none" forbids.
+    pole_solver: "direct" or "iterative", either of which asks for a pole; "auto" takes the faster that fits.
     enrich, seed: add this many random columns to the block.
     kernel: "stencil", "csr" or "petsc"; "auto" is the first that applies.
     output: save the model to this file, with a checkpoint if the run was cut short or may be.
@@ -88,8 +92,8 @@ def reduce(
         control = Control(output=output, resume=resume, wall_time=wall_time, progress=progress, stop=stop)
         settings = Settings(
             shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
-            entry_rtol=entry_rtol, steps=steps, max_steps=max_steps, pole=pole, enrich=enrich, seed=seed, kernel=kernel,
-            checkpoint_seconds=checkpoint_seconds,
+            entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
+            pole_solver=pole_solver, enrich=enrich, seed=seed, kernel=kernel, checkpoint_seconds=checkpoint_seconds,
         )  # fmt: skip
     with _job(A, B, mass, receivers, settings, control, comm) as job:
         model = job.finish()
@@ -118,12 +122,14 @@ def fields(
     times: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
     waveform: str | None = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float = 0.0,
     entry_rtol: float | None = None,
+    entry_atol: float | None = None,
     steps: int | None = None,
     max_steps: int = MAX_STEPS,
     pole: float | str | None = None,
+    pole_solver: str = "auto",
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -144,12 +150,12 @@ def fields(
         control = Control(output=output, resume=resume, wall_time=wall_time, progress=progress, stop=stop)
         settings = Settings(
             shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
-            entry_rtol=entry_rtol, steps=steps, max_steps=max_steps, pole=pole, enrich=enrich, seed=seed, kernel=kernel,
-            checkpoint_seconds=checkpoint_seconds,
+            entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
+            pole_solver=pole_solver, enrich=enrich, seed=seed, kernel=kernel, checkpoint_seconds=checkpoint_seconds,
         )  # fmt: skip
     with _job(A, B, mass, receivers, settings, control, comm) as job:
         check_fields(job.task)
-        found = Fields(job.finish(), *second_pass(job.run))
+        found = Fields(job.finish(), job.run.rows, job.run.fields())
     job.warn_if_short()
     return found
 

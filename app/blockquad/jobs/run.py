@@ -10,7 +10,7 @@ from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.forecast import forecast
 from blockquad.jobs.job import INTERRUPTED, Job
-from blockquad.krylov.fields import check_fields, second_pass
+from blockquad.krylov.fields import check_fields
 from blockquad.model import Model
 from blockquad.parallel.collective import decided, released, together
 from blockquad.parallel.start import communicator
@@ -47,7 +47,7 @@ def run(
         control = Control(
             output=output, fields=fields, resume=resume, wall_time=wall_time, progress=progress, stop=stop
         )
-    found = _opened(problem, overrides, comm)
+    found = _opened(problem, overrides, comm, with_cells=comm.size == 1)
     decided(comm, lambda: control.check_outputs(split_spec(spec)[0] for spec in (found.source, *found.inputs)))
     with task_of(found, comm) as task, released(Job(task, control, found.record()), comm) as job:
         for note in task.notes if comm.rank == 0 else ():
@@ -56,7 +56,7 @@ def run(
             check_fields(task)
         model = job.finish()
         if fields is not None and model.info["stopped"] not in INTERRUPTED:
-            field_file.write(fields, *second_pass(job.run), task)
+            field_file.write(fields, job.run.rows, job.run.fields(), task)
     job.warn_if_short()
     return model
 
@@ -64,15 +64,15 @@ def run(
 def dry_run(problem: PathLike, *, overrides: Sequence[str] = (), comm: MPI.Comm | PETSc.Comm | None = None) -> str:
     """What `run` would do and take, and whether a grid suits what is asked, as lines of text. Collective."""
     comm = communicator(comm)
-    found = _opened(problem, overrides, comm)
+    found = _opened(problem, overrides, comm, with_cells=True)
     with task_of(found, comm, dry=True) as task:
         return comm.bcast("\n".join([*(f"note: {note}" for note in task.notes), *forecast(found, task)]))
 
 
-def _opened(problem: PathLike, overrides: Sequence[str], comm: MPI.Comm) -> Problem:
+def _opened(problem: PathLike, overrides: Sequence[str], comm: MPI.Comm, *, with_cells: bool) -> Problem:
     settings = [overrides] if isinstance(overrides, str) else overrides
     if not isinstance(problem, str | os.PathLike):
         raise InputError(f"the problem must be a name or a path, not a {type(problem).__name__}; reduce takes matrices")
     if not isinstance(settings, Sequence) or not all(isinstance(setting, str) for setting in settings):
         raise InputError(f'overrides must be a list of texts such as "solver.rtol=1e-8", not {overrides!r}')
-    return decided(comm, lambda: open_problem(os.fspath(problem), settings))
+    return decided(comm, lambda: open_problem(os.fspath(problem), settings, with_cells=with_cells))

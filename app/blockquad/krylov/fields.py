@@ -4,18 +4,33 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
 from blockquad.errors import InputError
-from blockquad.krylov.run import Run
+from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.task import Task
 from blockquad.parallel.collective import decided
 from blockquad.parallel.memory import available_bytes, gigabytes
-from blockquad.quadrature.coefficients import coefficients
+from blockquad.quadrature.coefficients import coefficients, solver_of
 from blockquad.quadrature.queries import Times
-from blockquad.quadrature.tridiagonal import Tridiagonal
+from blockquad.quadrature.tridiagonal import Step, Tridiagonal
+from blockquad.runtime import MPI
+
+
+class Repeatable(Protocol):
+    """A plain run."""
+
+    task: Task
+    comm: MPI.Comm
+    kernel: Kernel
+    tridiagonal: Tridiagonal
+
+    def start(self) -> None: ...
+
+    def steps(self) -> Iterator[Step]: ...
 
 
 def check_fields(task: Task) -> None:
@@ -35,40 +50,38 @@ def check_fields(task: Task) -> None:
         )
 
 
-def second_pass(run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """Repeat a finished run and sum X = Σ Qᵢyᵢ on the way. Returns this rank's rows, and X there. Collective.
+def second_pass(run: Repeatable) -> np.ndarray:
+    """Repeat a finished run and sum X = Σ Qᵢyᵢ on the way. Collective.
 
     The blocks must be the very ones that gave the y. After a resume on other ranks they are not, so the repeat stands
-    in for the first pass and is repeated in turn. Parallel solves never repeat to the last bit: with a pole that third
-    pass keeps its blocks, which are few, and small beside the factor.
+    in for the first pass and is repeated in turn.
     """
     first, query = run.tridiagonal, run.task.queries[0]
 
     def weights_of(tridiagonal: Tridiagonal) -> np.ndarray:
-        return decided(run.comm, lambda: coefficients(tridiagonal, query))
+        return decided(run.comm, lambda: coefficients(solver_of(tridiagonal), query))
 
     weights = asked = weights_of(first)
     total = _summed(run, _blocks(run, len(first.steps)), weights)
     if not decided(run.comm, lambda: _agree(first, run.tridiagonal, weights)):
         del total
-        blocks: Iterable[np.ndarray] = _blocks(run, len(first.steps))
-        blocks = blocks if first.pole is None else list(blocks)
+        for _ in _blocks(run, len(first.steps)):
+            pass
         weights = weights_of(run.tridiagonal)
-        total = _summed(run, blocks, weights)
+        total = _summed(run, _blocks(run, len(first.steps)), weights)
     same_start = decided(run.comm, lambda: _same(first.r0, run.tridiagonal.r0))
     _restore_first_block(run, total, _flat(asked if same_start else weights)[: len(run.tridiagonal.r0)])
-    total /= np.sqrt(run.task.operator.row_mass(run.kernel.rows))[:, None]
-    values = total.view(weights.dtype).reshape(len(total), len(weights), first.ports).transpose(1, 0, 2)
-    return run.kernel.rows, values
+    total /= np.sqrt(run.task.operator.row_masses(run.kernel.rows))[:, None]
+    return total.view(weights.dtype).reshape(len(total), len(weights), first.ports).transpose(1, 0, 2)
 
 
-def _blocks(run: Run, count: int) -> Iterator[np.ndarray]:
+def _blocks(run: Repeatable, count: int) -> Iterator[np.ndarray]:
     """The live columns of Q₁, Q₂, …, from a run that starts again."""
     run.start()
-    block = run.kernel.vectors()
+    block = run.kernel.block()
     for step in itertools.islice(run.steps(), count):
         yield block[:, : len(step.alpha)]
-        block = run.kernel.vectors()
+        block = run.kernel.block()
 
 
 def _flat(weights: np.ndarray) -> np.ndarray:
@@ -77,7 +90,7 @@ def _flat(weights: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(weights.transpose(1, 0, 2)).reshape(order, points * ports).view(float)
 
 
-def _summed(run: Run, blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
+def _summed(run: Repeatable, blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
     flat, done = _flat(weights), 0
     total = np.zeros((len(run.kernel.rows), flat.shape[1]))
     for block in blocks:
@@ -90,11 +103,11 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
     return one.shape == other.shape and bool((np.abs(one - other) <= 1e-10 * np.linalg.norm(one, axis=0)).all())
 
 
-def _restore_first_block(run: Run, total: np.ndarray, weights: np.ndarray) -> None:
+def _restore_first_block(run: Repeatable, total: np.ndarray, weights: np.ndarray) -> None:
     """Later blocks lose their orthogonality to Q₁, and so spoil the best known part of X. Make that y₁ again."""
     run.start()
     found = run.comm.allreduce(run.kernel.block()[:, : len(weights)].T @ total)
-    _add(total, run.kernel.vectors(), weights - found)
+    _add(total, run.kernel.block(), weights - found)
 
 
 def _add(total: np.ndarray, block: np.ndarray, weights: np.ndarray) -> None:

@@ -43,12 +43,12 @@ def recur(
     width = tridiagonal.r0.shape[1]
     beta = tridiagonal.steps[-1].beta if tridiagonal.steps else np.zeros((len(tridiagonal.r0), 0))
     while live := len(beta):
-        taps, solve_error = listen(kernel).reshape(-1, width), kernel.solve_error
+        taps = listen(kernel).reshape(-1, width)
         alpha = kernel.product(_padded(beta, width))  # W = AQᵢ − Qᵢ₋₁βᵢᵀ and αᵢ = QᵢᵀW
         gram = kernel.update(alpha)  # W −= Qᵢαᵢ, with αᵢ as computed: a symmetrised one ruins convergence.
         beta, dropped = normalise(kernel, gram, np.eye(live), DEFLATION * tridiagonal.norm, comm)  # Qᵢ₊₁βᵢ₊₁ = W
         alpha = alpha[:live, :live]
-        noise = solve_error + float(np.linalg.norm(alpha - alpha.T))
+        noise = float(np.linalg.norm(alpha - alpha.T))
         step = Step((alpha + alpha.T) / 2, beta, taps[:, :live], dropped, noise)
         tridiagonal.steps.append(step)
         yield step

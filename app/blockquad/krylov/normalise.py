@@ -48,7 +48,7 @@ def normalise(
             return factor, dropped
         purged |= plan.call == "purge"
         gram = kernel.purge() if plan.call == "purge" else kernel.transform(plan.matrix)
-    raise InputError("the Lanczos block cannot be orthogonalised; with a pole, A + pole·M is singular to rounding")
+    raise InputError("the Lanczos block cannot be orthogonalised")
 
 
 def _plan(gram: np.ndarray, factor: np.ndarray, least: float, purged: bool) -> _Pass:

@@ -1,88 +1,28 @@
-"""When a run has done enough, or all that it can."""
+"""When a run without a pole has done enough, or all that it can."""
 
 from __future__ import annotations
 
 import bisect
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.krylov.run import Outlook
 from blockquad.krylov.settings import Settings
+from blockquad.krylov.standing import Standing, are_unlike
 from blockquad.parallel.collective import decided
-from blockquad.quadrature.enclosure import Enclosure, spectral_norm
+from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.node import Ladder, Node
 from blockquad.quadrature.queries import Query, Times
 from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.tridiagonal import Tridiagonal
 from blockquad.runtime import MPI
 
-UNLIKE = 1e-3
-"""A port this much shorter than another has no say in ‖value‖, so it is tested by itself."""
 WATCHED = 3
 """How many of a query's points are tested as the run goes."""
 PATIENCE = 100
 """The steps that a run is watched for, before it may be called stiff."""
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """How a run is going. Unknown numbers are inf."""
-
-    steps: int
-    relative_error: float
-    steps_left: float
-    stiff: bool = False
-    """Whether theory puts the end past max_steps, and the run gives no sign of a gap that would save it."""
-
-
-@dataclass(frozen=True)
-class Standing:
-    """How some points stand against the tolerance. Each array has one entry a point."""
-
-    shortfall: np.ndarray
-    """The error over what is allowed; at most 1 where the tolerance is met."""
-    to_go: np.ndarray
-    """The factor by which the error must still shrink before it meets the tolerance or the rounding floor."""
-    relative_error: np.ndarray
-
-    @property
-    def is_met(self) -> bool:
-        return bool((self.shortfall <= 1).all())
-
-    @property
-    def is_final(self) -> bool:
-        """Whether more steps are of no use."""
-        return bool((self.to_go <= 1).all())
-
-    @classmethod
-    def of(cls, enclosure: Enclosure, settings: Settings, *, each_port: bool) -> Standing:
-        """With `each_port`, the run goes on until every port's own term has met rtol too, or its floor."""
-        with np.errstate(all="ignore"):
-            size, floor, error = spectral_norm(enclosure.centre), enclosure.floor, enclosure.error
-            allowed = np.maximum(settings.atol, settings.rtol * size)
-            shortfall = _ratio(error, allowed)
-            to_go = np.where(floor < allowed, shortfall, _ratio(enclosure.radius, floor / 10))
-            drowned = _ratio(enclosure.entry_radius, enclosure.entry_floor)
-            if each_port:
-                entries = np.minimum(_ratio(enclosure.entry_error, settings.rtol * np.abs(enclosure.centre)), drowned)
-                to_go = np.maximum(to_go, np.diagonal(entries, axis1=1, axis2=2).max(axis=1))
-            if settings.entry_rtol is not None:
-                allowed = settings.entry_rtol * np.abs(enclosure.centre)
-                entries = _ratio(enclosure.entry_error, allowed)
-                entries = np.minimum(entries, drowned).max(axis=(1, 2))
-                shortfall, to_go = np.maximum(shortfall, entries), np.maximum(to_go, entries)
-            return cls(shortfall, np.where(np.isfinite(error), to_go, 0), _ratio(error, size))
-
-    @classmethod
-    def joined(cls, parts: list[Standing]) -> Standing:
-        names = ("shortfall", "to_go", "relative_error")
-        return cls(*(np.concatenate([np.zeros(0), *(getattr(part, name) for part in parts)]) for name in names))
-
-
-def _ratio(error: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    return np.where(error == 0, 0, np.where(np.isfinite(error), error / allowed, np.inf))
 
 
 def expected_steps(queries: list[Query], norm: float, settings: Settings, *, receivers: bool = False) -> float:
@@ -90,9 +30,8 @@ def expected_steps(queries: list[Query], norm: float, settings: Settings, *, rec
 
     The error falls by exp(−2g) a step, where g = 2·Re asinh √(s/norm) is the Green function of the paper's appendix.
     """
-    tolerance = min(max(settings.rtol, 1e-14), 0.1) if settings.entry_rtol is None else 1e-13
     slowest = min((rates(query, norm).min() for query in queries), default=np.inf)
-    return float((2 if receivers else 1) * np.log(1 / tolerance) / slowest)
+    return float((2 if receivers else 1) * np.log(1 / settings.typical_tolerance) / slowest)
 
 
 def rates(query: Query, norm: float) -> np.ndarray:
@@ -109,8 +48,7 @@ class Monitor:
             queries, tridiagonal.norm, settings, receivers=tridiagonal.receiver_norms.size > 0
         )
         lengths = np.linalg.norm(tridiagonal.r0[:, : tridiagonal.ports], axis=0)
-        unlike = settings.atol == 0 and bool(((lengths > 0) & (lengths < UNLIKE * lengths.max())).any())
-        self._measure = partial(Standing.of, settings=settings, each_port=unlike)
+        self._measure = partial(Standing.of, settings=settings, each_port=are_unlike(lengths, settings))
         self._watched = [query.subset(self._suspects(query)) for query in queries]
         self._sweeps: list[Sweep] = []
         self._history: list[tuple[int, float]] = []
@@ -121,11 +59,9 @@ class Monitor:
         """Refuses an A that T shows to be indefinite. Rank 0 only."""
         node, tridiagonal = self._ladder.node(), self._tridiagonal
         if node.negative_eigenvalue:
-            culprit = "A" if tridiagonal.pole is None else "A or M"
-            found = f"an eigenvalue below {node.negative_eigenvalue:.1e}" if culprit == "A" else "a negative eigenvalue"
             raise InputError(
-                f"{culprit} is indefinite, not positive semidefinite, so no bound holds: "
-                f"step {len(tridiagonal.steps)} has shown {found}"
+                "A is indefinite, not positive semidefinite, so no bound holds: "
+                f"step {len(tridiagonal.steps)} has shown an eigenvalue below {node.negative_eigenvalue:.1e}"
             )
         return node
 
@@ -167,7 +103,7 @@ class Monitor:
         stiff = self.watched_for >= PATIENCE and self._expected > settings.max_steps and left > min(4 * steps, room)
         if settings.steps is not None:
             left = settings.steps - steps
-        elif self._tridiagonal.pole is None:
+        else:
             left = min(left, max(self._expected - steps, steps / 4), room)
         return Outlook(steps, float(errors.max()) if len(errors) else np.inf, left, stiff)
 
@@ -201,8 +137,8 @@ class Monitor:
         return self._measure(query.answer(enclose(self._tridiagonal, shifts, node, enough=well_within)))
 
     def _suspects(self, query: Query) -> np.ndarray:
-        """The slowest points in theory. With a pole those are at both ends of the range."""
-        order = np.argsort(rates(query, self._tridiagonal.norm if self._tridiagonal.pole is None else 1e100))
+        """The slowest points in theory."""
+        order = np.argsort(rates(query, self._tridiagonal.norm))
         if len(order) <= WATCHED and not isinstance(query, Times):
             return order
-        return np.unique(order[[0, -1]]) if self._tridiagonal.pole or isinstance(query, Times) else order[:WATCHED]
+        return np.unique(order[[0, -1]]) if isinstance(query, Times) else order[:WATCHED]

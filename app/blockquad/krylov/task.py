@@ -81,12 +81,9 @@ class Task:
         settings = self.settings
         facts: dict[str, Any] = {"n": int(self.operator.size), "nnz": self.operator.nonzeros}
         facts |= {name: settings.points(name).tolist() for name in ("shifts", "times", "frequencies")}
-        facts |= {
-            "rtol": float(settings.rtol),
-            "atol": float(settings.atol),
-            "waveform": settings.waveform or "impulse",
-        }
-        return facts | {"entry_rtol": None if settings.entry_rtol is None else float(settings.entry_rtol)}
+        facts |= {"rtol": settings.norm_rtol, "atol": float(settings.atol), "waveform": settings.waveform or "impulse"}
+        entries = {"entry_rtol": settings.entry_rtol, "entry_atol": settings.entry_atol}
+        return facts | {name: None if value is None else float(value) for name, value in entries.items()}
 
 
 def _ports(columns: Columns) -> Sequence[Any]:

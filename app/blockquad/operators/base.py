@@ -26,6 +26,8 @@ class Operator(ABC):
     """Whether the user spread the rows, and so may give each rank its own rows of B."""
     longest_row: int = 0
     """The most nonzeros in a row of A or M, where that may be more than a few dozen."""
+    entry_rounding: float = 0.0
+    """The relative error of the entries, where they were computed here and are not the user's own numbers."""
 
     @abstractmethod
     def norm(self) -> float:
@@ -35,6 +37,10 @@ class Operator(ABC):
     def matrix(self) -> PETSc.Mat:
         """A as a distributed matrix, built on the first call and owned by the operator. Collective."""
 
+    def stiffness(self) -> PETSc.Mat:
+        """A before a diagonal mass was scaled into it, if there was such a matrix, and else `matrix`. Collective."""
+        return self.matrix()
+
     def mass(self) -> PETSc.Mat | None:
         """The mass matrix, with the row distribution of `matrix`, if there is one that could not be scaled away."""
         return None
@@ -42,6 +48,10 @@ class Operator(ABC):
     def row_mass(self, rows: np.ndarray) -> np.ndarray:
         """The diagonal mass that was scaled into A, at some of this rank's rows."""
         return np.ones(len(rows))
+
+    def row_masses(self, rows: np.ndarray) -> np.ndarray:
+        """`row_mass`, when all ranks ask at once. Collective."""
+        return self.row_mass(rows)
 
     @abstractmethod
     def close(self) -> None:

@@ -56,10 +56,12 @@ class Columns:
             _check_alike(values, name, comm)
         return cls(operator, values, first_row, ports)
 
-    def nonzero_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | scipy.sparse.csr_matrix]:
+    def nonzero_rows(
+        self, rows: np.ndarray, *, scaled: bool = True
+    ) -> tuple[np.ndarray, np.ndarray | scipy.sparse.csr_matrix]:
         """Of these ascending global rows, the places of those that may not be zero, and their values. Collective.
 
-        The values are scaled as A is by a diagonal mass.
+        The values are `scaled` as A is by a diagonal mass.
         """
         if scipy.sparse.issparse(self.values):
             entries = scipy.sparse.coo_matrix(self.values)
@@ -67,11 +69,11 @@ class Columns:
             mine = np.flatnonzero(places < len(rows))
             mine = mine[rows[places[mine]] == entries.row[mine]]
             touched, index = np.unique(places[mine], return_inverse=True)
-            data = entries.data[mine] * self._scale(entries.row[mine])
+            data = entries.data[mine] * self._scale(entries.row[mine], scaled)
             return touched, scipy.sparse.csr_matrix((data, (index, entries.col[mine])), (len(touched), self.count))
         values = self.values[rows] if self.first_row is None else self._fetch(rows)
         touched = np.flatnonzero(values.any(axis=1))
-        return touched, values[touched] * self._scale(rows[touched])[:, None]
+        return touched, values[touched] * self._scale(rows[touched], scaled)[:, None]
 
     def block(self, rows: np.ndarray, *, spare: int = 0) -> np.ndarray:
         """The scaled values at these rows, and `spare` more columns of zeros. Collective."""
@@ -80,8 +82,14 @@ class Columns:
         block[touched, : self.count] = values if isinstance(values, np.ndarray) else values.toarray()
         return block
 
-    def _scale(self, rows: np.ndarray) -> np.ndarray:
-        if isinstance(self.operator, GridOperator):
+    def local(self, rows: np.ndarray, *, scaled: bool) -> scipy.sparse.csr_matrix:
+        """The values at these rows, transposed. Collective."""
+        touched, values = self.nonzero_rows(rows, scaled=scaled)
+        entries = scipy.sparse.coo_matrix(values)
+        return scipy.sparse.csr_matrix((entries.data, (entries.col, touched[entries.row])), (self.count, len(rows)))
+
+    def _scale(self, rows: np.ndarray, scaled: bool) -> np.ndarray:
+        if not scaled or isinstance(self.operator, GridOperator):
             return np.ones(len(rows))
         return 1 / np.sqrt(self.operator.row_mass(rows))
 

@@ -41,6 +41,7 @@ class MatrixOperator(Operator):
             else:
                 self.nonzeros = None
                 self._norm, self.longest_row = check_shell(self._matrix)
+            self._stiffness = self._matrix
             if mass is not None:
                 self._take_mass(mass)
             if self._norm and not 1e-80 < self._norm < 1e80:
@@ -52,6 +53,9 @@ class MatrixOperator(Operator):
 
     def matrix(self) -> PETSc.Mat:
         return self._matrix
+
+    def stiffness(self) -> PETSc.Mat:
+        return self._stiffness
 
     def mass(self) -> PETSc.Mat | None:
         return self._mass

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockquad.model import Model, reduction_of
+from blockquad.model import Model
 from blockquad.paper import charts, claims
 from blockquad.paper.claims import Claim, Report
-from blockquad.paper.errors import Errors, Trial, median
+from blockquad.paper.errors import Errors, Trial, median, tridiagonal_of
 from blockquad.paper.sizes import Size
 from blockquad.paper.specimen import specimen_of
 from blockquad.plots import canvas, medium
@@ -39,7 +39,7 @@ def anti_gauss(model: Model, shift: float) -> tuple[np.ndarray, np.ndarray]:
 
     T_m is definite, so the signs of the last block pivot decide.
     """
-    tridiagonal, rules, indefinite = reduction_of(model).tridiagonal, [], []
+    tridiagonal, rules, indefinite = tridiagonal_of(model), [], []
     fraction = Fraction(tridiagonal.r0, np.array([0.0, shift]))
     for step, following in zip(tridiagonal.steps, tridiagonal.steps[1:], strict=False):
         fraction.advance(step)

@@ -11,6 +11,8 @@ from blockquad.model import Model, reduction_of
 from blockquad.quadrature import averages
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
 from blockquad.quadrature.queries import Query
+from blockquad.quadrature.recurrence import Recurrence
+from blockquad.quadrature.tridiagonal import Tridiagonal
 
 CLEAR = 100
 """An error counts as measured while Gauss's is this many times the noise."""
@@ -117,6 +119,13 @@ class Trial:
             self.truth,
             self.uncertainty,
         )
+
+
+def tridiagonal_of(model: Model) -> Tridiagonal:
+    """The experiments run without a pole."""
+    reduction = reduction_of(model)
+    assert isinstance(reduction, Recurrence)
+    return reduction.tridiagonal
 
 
 def median(values: np.ndarray) -> float:

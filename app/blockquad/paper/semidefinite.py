@@ -5,23 +5,23 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from blockquad.model import Model, reduction_of
+from blockquad.model import Model
 from blockquad.paper import claims
 from blockquad.paper.claims import Claim
-from blockquad.paper.errors import Errors
+from blockquad.paper.errors import Errors, tridiagonal_of
 
 
 def eigenvalue(model: Model, index: int) -> float:
     """One eigenvalue of T, counted from the least, or with a negative index from the greatest."""
-    matrix = reduction_of(model).tridiagonal.matrix()
-    order, width = matrix.shape[0], min(2 * len(reduction_of(model).tridiagonal.r0), matrix.shape[0])
+    matrix = tridiagonal_of(model).matrix()
+    order, width = matrix.shape[0], min(2 * len(tridiagonal_of(model).r0), matrix.shape[0])
     bands = np.array([np.pad(matrix.diagonal(-below), (0, below)) for below in range(width)])
     return float(scipy.linalg.eigvals_banded(bands, lower=True, select="i", select_range=[index % order] * 2)[0])
 
 
 def no_correction(model: Model) -> Claim:
     """The correction acts on eigenvalues below zero. One that is zero but for rounding needs none."""
-    tridiagonal, quantity = reduction_of(model).tridiagonal, f"least eigenvalue of T / ‖A‖ at m = {model.steps:,}"
+    tridiagonal, quantity = tridiagonal_of(model), f"least eigenvalue of T / ‖A‖ at m = {model.steps:,}"
     least = eigenvalue(model, 0) / tridiagonal.norm
     return Claim("No spectral correction is needed", quantity, least, "LAPACK on T", low=-tridiagonal.rounding)
 

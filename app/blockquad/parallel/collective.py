@@ -54,3 +54,8 @@ def released(resource: Any, comm: MPI.Comm) -> Iterator[Any]:
             resource.close()
         raise
     resource.close()
+
+
+def share(count: int, rank: int, ranks: int) -> slice:
+    """One rank's part of `count` items."""
+    return slice(count * rank // ranks, count * (rank + 1) // ranks)

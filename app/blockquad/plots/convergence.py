@@ -19,7 +19,9 @@ SAMPLES = 200
 
 def history(model: Model, query: Query) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step counts, and for each count and point the bound and the distance to the last value, relative to that."""
-    steps = 1 + sweeps.spread(model.steps, SAMPLES)
+    steps = 1 + sweeps.spread(
+        model.steps, SAMPLES if reduction_of(model).shape.order < 500 or not model.info.get("pole") else 20
+    )
     reduction, bounds, distances = reduction_of(model), [], []
     last = reduction.answer(query).centre
     for estimate in map(reduction.estimate, reduction.history(query, steps)):

@@ -96,9 +96,9 @@ def _title(model: Model, problem: Problem | None, path: str) -> str:
     name = canvas.literal(os.path.basename(path), longest=60)
     if problem is not None and problem.synthetic is not None:
         name += " (a synthetic stand-in)"
-    facts = [f"n = {reduction_of(model).tridiagonal.size:,}", f"{model.steps:,} step{'s' * (model.steps != 1)}"]
-    if reduction_of(model).tridiagonal.pole is not None:
-        facts.append(f"pole {reduction_of(model).tridiagonal.pole:.4g}")
+    facts = [f"n = {reduction_of(model).shape.size:,}", f"{model.steps:,} step{'s' * (model.steps != 1)}"]
+    if poles := reduction_of(model).shape.poles:
+        facts.append(f"pole {poles[0]:.4g}" if len(poles) == 1 else f"{len(poles)} poles")
     if not model.converged and model.info.get("stopped") != "steps":
         facts.append("not converged")
     return f"{name}: {', '.join(facts)}"

@@ -11,6 +11,7 @@ from blockquad.errors import InputError
 from blockquad.model import Model, reduction_of
 from blockquad.problem.toml_table import nearest
 from blockquad.quadrature.queries import KINDS, Frequencies, Query, Shifts, Times, checked_points, spelled
+from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.response import Estimate, strongest
 
 MOST_CURVES = 6
@@ -37,11 +38,11 @@ def queries(model: Model, points: Mapping[str, Any], waveform: str | None) -> li
 
 def within_reach(model: Model) -> Query:
     """For a run that named no points, three real shifts that its steps can resolve."""
-    tridiagonal = reduction_of(model).tridiagonal
-    if tridiagonal.pole is not None:
-        return Shifts(tridiagonal.pole * np.array([0.1, 1, 10]))
+    reduction = reduction_of(model)
+    if not isinstance(reduction, Recurrence) or reduction.shape.poles:
+        return Shifts(reduction.shape.poles[0] * np.array([0.1, 1, 10]))
     hardest = min(10 / max(model.steps, 1) ** 2, 0.1)
-    return Shifts((tridiagonal.norm * hardest * np.array([1, 10, 100])).clip(1e-100, 1e100))
+    return Shifts((reduction.tridiagonal.norm * hardest * np.array([1, 10, 100])).clip(1e-100, 1e100))
 
 
 def by_ray(query: Query) -> list[Query]:
@@ -60,7 +61,7 @@ def around(model: Model, query: Query) -> Query:
     """A sweep that spans the points, along their ray or, if they lie on several, along the imaginary axis."""
     sizes, phases = np.abs(query.points), np.angle(query.points)
     direction = query.points[0] / sizes[0] if np.ptp(phases) < 1e-6 else 1j
-    numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * reduction_of(model).tridiagonal.r0.shape[1]
+    numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * reduction_of(model).shape.width
     count = int(np.clip(MOST_NUMBERS // numbers, FEWEST_POINTS, MOST_POINTS))
     points = direction * np.geomspace(max(sizes.min() / MARGIN, 1e-100), min(sizes.max() * MARGIN, 1e100), count)
     return type(query)(**vars(query) | {"points": points})
@@ -89,7 +90,7 @@ def usual_entries(estimate: Estimate) -> list[Entry]:
 def named_entries(model: Model, given: str | Sequence[tuple[str, str]]) -> list[Entry]:
     """From pairs of a receiver's and a source's name, or from "RECEIVER:SOURCE,…"."""
     names, entries = model.names, []
-    sources = names[: reduction_of(model).tridiagonal.ports]
+    sources = names[: reduction_of(model).shape.ports]
     for item in filter(None, map(str.strip, given.split(","))) if isinstance(given, str) else given:
         splits: list[Any] = [item]
         if isinstance(item, str):  # A name may itself hold colons.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,20 @@ from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
 from blockquad.operators.distribute import distribute
 from blockquad.operators.graph import Graph, laplacian
+from blockquad.operators.grids.cells import SpreadCells
 from blockquad.operators.grids.diffusion import Diffusion2D
 from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.medium import Medium, check_positive, distinct_parts
 from blockquad.operators.matrix import MatrixOperator
 from blockquad.operators.webgraph import webgraph
 from blockquad.parallel.collective import decided, released, together
 from blockquad.problem.file import MatrixPort, Problem
+from blockquad.problem.grid import ModelFile
+from blockquad.quadrature.tridiagonal import EPS
 from blockquad.readers.graphs.edges import read_graph
 from blockquad.readers.matrices.detect import split_spec
 from blockquad.readers.matrices.read import load_operator_matrix, read_matrix
+from blockquad.readers.ubc import model_pieces
 from blockquad.runtime import MPI, PETSc
 
 _Ports = tuple[scipy.sparse.coo_matrix, list[str | None]]
@@ -45,7 +51,23 @@ def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[
 def _grid_operator(problem: Problem, comm: MPI.Comm) -> Operator:
     if problem.kind == "diffusion2d":
         return Diffusion2D(problem.grid, problem.medium, comm=comm)
-    return Maxwell3D(problem.grid, problem.medium, mu=problem.mu, comm=comm)
+    return Maxwell3D(problem.grid, _spread(problem, comm), mu=problem.mu, comm=comm)
+
+
+def _spread(problem: Problem, comm: MPI.Comm) -> Medium:
+    """The medium, with any model files that it only names read onto the ranks."""
+    medium, grid, read = problem.medium, problem.grid, {}
+    assert medium is not None and grid is not None
+    what = "resistivity" if medium.resistivity else "conductivity"
+    for part in (part for part in distinct_parts(medium) if isinstance(part, ModelFile)):
+        try:
+            read[id(part)] = cells = SpreadCells(model_pieces(part.path, grid), grid.shape, comm)
+            with together(comm):
+                check_positive(cells.own, what, cells.planes.start)
+        except InputError as error:
+            raise InputError(f"{problem.source}: {what}.file: {error}") from None
+    parts = medium.background if isinstance(medium.background, tuple) else [medium.background]
+    return replace(medium, background=[read[id(part)] for part in parts]) if read else medium
 
 
 def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tuple[Operator, _Ports, _Ports, list[str]]:
@@ -82,6 +104,8 @@ def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tupl
     except InputError as error:
         raise InputError(f"{problem.source}: {error}") from None
     cleanup.callback(operator.close)
+    if problem.kind == "graph":
+        operator.entry_rounding = EPS * max(4, operator.longest_row / 4)  # The degrees are sums.
     return operator, ports, receivers, notes
 
 

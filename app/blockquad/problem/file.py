@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.krylov.settings import Settings
+from blockquad.krylov.settings import POLE_SOLVERS, Settings
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.medium import MU0, Medium
 from blockquad.operators.grids.weights import check_inside
@@ -101,7 +101,7 @@ def shipped_problems() -> dict[str, Path]:
     return {path.stem: path.resolve() for path in sorted(files)}
 
 
-def read_problem(name_or_path: str | Path, overrides: Sequence[str] = ()) -> Problem:
+def read_problem(name_or_path: str | Path, overrides: Sequence[str] = (), *, with_cells: bool = True) -> Problem:
     """Read a problem file or, if there is no such file, the shipped problem of that name."""
     source, shipped = str(name_or_path), shipped_problems()
     path = Path(source)
@@ -110,15 +110,23 @@ def read_problem(name_or_path: str | Path, overrides: Sequence[str] = ()) -> Pro
             path = shipped[source.removesuffix(".toml")]
         elif source.replace("-", "_").isidentifier() and not os.path.exists(path):
             raise InputError(f"{source}: no such file or shipped problem; {nearest(source, shipped)}")
-    return parse_text(read_text(path), source=source, folder=path.parent, overrides=overrides)
+    return parse_text(read_text(path), source=source, folder=path.parent, overrides=overrides, with_cells=with_cells)
 
 
 def parse_text(
-    text: str, *, source: str, folder: Path, overrides: Sequence[str] = (), with_grid: bool = True
+    text: str,
+    *,
+    source: str,
+    folder: Path,
+    overrides: Sequence[str] = (),
+    with_grid: bool = True,
+    with_cells: bool = True,
 ) -> Problem:
     """`parse_problem` for the text of a problem file."""
     table = toml_table.load(text, source)
-    return parse_problem(table, source=source, folder=folder, text=text, overrides=overrides, with_grid=with_grid)
+    return parse_problem(
+        table, source=source, folder=folder, text=text, overrides=overrides, with_grid=with_grid, with_cells=with_cells
+    )
 
 
 def parse_problem(
@@ -129,10 +137,12 @@ def parse_problem(
     text: str = "",
     overrides: Sequence[str] = (),
     with_grid: bool = True,
+    with_cells: bool = True,
 ) -> Problem:
     """Check the table of a problem file, after applying `overrides` such as "solver.rtol=1e-8" to a copy of it.
 
     Without `with_grid`, `grid` and `medium` stay None and no file is opened: a result may have left its mesh behind.
+    Without `with_cells`, the medium only names its model files.
     """
     top = Table(copy.deepcopy(table), source)
     for setting in overrides:
@@ -151,7 +161,7 @@ def parse_problem(
         parts = {"mu": _permeability(operator)}
         if with_grid:
             parts["grid"] = parse_grid(top.table("grid", required=True), DIMENSIONS[kind], folder)
-            parts["medium"] = parse_medium(top, parts["grid"], folder)
+            parts["medium"] = parse_medium(top, parts["grid"], folder, with_cells=with_cells)
     ports, receivers = (_ports(top.tables(key), kind, parts.get("grid"), folder) for key in ("port", "receiver"))
     if not ports:
         raise top.error("has no ports; add a [[port]] for each column of B")
@@ -292,9 +302,10 @@ def _solver(table: Table) -> dict[str, Any]:
         return table.choice(key, ["auto", "none"]) if isinstance(table.get(key), str) else table.number(key)
 
     readers: dict[str, Callable[[str], Any]] = {
-        **dict.fromkeys(["rtol", "atol", "entry_rtol", "checkpoint_seconds"], table.number),
+        **dict.fromkeys(["rtol", "atol", "entry_rtol", "entry_atol", "checkpoint_seconds"], table.number),
         **dict.fromkeys(["steps", "max_steps", "enrich", "seed"], table.integer),
         "pole": pole,
+        "pole_solver": lambda key: table.choice(key, POLE_SOLVERS),
         "kernel": table.text,
     }
     return {key: readers[key](key) for key in table.allow(*readers).content}

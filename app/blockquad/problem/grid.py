@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from blockquad.operators.grids.cells import Cells
 from blockquad.operators.grids.grid import AXES, Grid, finite
 from blockquad.operators.grids.medium import Box, Layer, Medium
 from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Point, Port, Wire
@@ -16,6 +18,13 @@ from blockquad.problem.toml_table import Table
 from blockquad.readers.ubc import read_mesh, read_model
 
 LONGEST_LINE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFile(Cells):
+    """A UBC model that is yet to be read, straight onto the ranks."""
+
+    path: Path
 
 
 def parse_grid(table: Table, dimension: int, folder: Path) -> Grid:
@@ -55,11 +64,11 @@ def _repeated(entry: Any, table: Table) -> list[Any]:
     return int(found[1]) * [float(found[2])]
 
 
-def parse_medium(top: Table, grid: Grid, folder: Path) -> Medium:
+def parse_medium(top: Table, grid: Grid, folder: Path, *, with_cells: bool) -> Medium:
     quantity = top.one_of("conductivity", "resistivity")
     table = top.table(quantity).allow("background", "file", "layer", "box")
     from_file = table.one_of("background", "file") == "file"
-    background = _models(table, grid, folder) if from_file else table.get("background")
+    background = _models(table, grid, folder, with_cells) if from_file else table.get("background")
     regions: list[Box | Layer] = []
     for layer in table.tables("layer"):
         layer.allow("value", "top", "bottom", "dip", "azimuth")
@@ -75,7 +84,7 @@ def parse_medium(top: Table, grid: Grid, folder: Path) -> Medium:
         return Medium.on(grid, Medium(background, regions, resistivity=quantity == "resistivity"))
 
 
-def _models(table: Table, grid: Grid, folder: Path) -> list[np.ndarray]:
+def _models(table: Table, grid: Grid, folder: Path, with_cells: bool) -> list[np.ndarray | ModelFile]:
     """One file, or two or three for anisotropy."""
     names = table.get("file")
     names = [names] if isinstance(names, str) else names
@@ -84,7 +93,8 @@ def _models(table: Table, grid: Grid, folder: Path) -> list[np.ndarray]:
     if len(grid.shape) != 3:
         raise table.error("a UBC model needs a 3D grid; in 2D use background and boxes", "file")
     with table.blamed("file"):
-        return [read_model(locate(name, folder), grid) for name in names]
+        paths = [locate(name, folder) for name in names]
+        return [read_model(path, grid) if with_cells else ModelFile(path) for path in paths]
 
 
 def locate(name: str, folder: Path) -> Path:

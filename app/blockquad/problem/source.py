@@ -20,10 +20,10 @@ def kind_of(source: str, overrides: Sequence[str]) -> str:
     return file_kind(source)
 
 
-def open_problem(source: str, overrides: Sequence[str]) -> Problem:
+def open_problem(source: str, overrides: Sequence[str], *, with_cells: bool) -> Problem:
     """A matrix or an edge list becomes a problem file of three lines, so that a result's record is complete."""
     if (kind := kind_of(source, overrides)) == "problem":
-        return read_problem(source, overrides)
+        return read_problem(source, overrides, with_cells=with_cells)
     if not _has_ports(overrides):
         flags = "--nodes A,B" if kind == "graph" else "--rows 0,1 or --ports FILE, or --nodes 1,2 to read it as a graph"
         example = "port=[{node=1}]" if kind == "graph" else "port=[{row=0}]"

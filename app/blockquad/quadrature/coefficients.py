@@ -1,6 +1,8 @@
-"""The coordinates of a field in the Lanczos basis."""
+"""The coordinates of a field in the basis of a run."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -11,18 +13,15 @@ from blockquad.quadrature.queries import Frequencies, Query, Times
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
 
-def coefficients(tridiagonal: Tridiagonal, query: Query) -> np.ndarray:
-    """φ(T)E₁R₀ at each point, k × order × p. For a Maxwell problem in SI it is scaled to give the electric field."""
+def solver_of(tridiagonal: Tridiagonal) -> Callable[[complex], np.ndarray]:
+    """(T + sI)⁻¹E₁R₀ as a function of s."""
     matrix, inputs = tridiagonal.matrix(), tridiagonal.inputs().astype(complex)
     identity = scipy.sparse.identity(len(inputs), complex, "csc")
+    return lambda shift: splu(matrix + shift * identity).solve(inputs) if len(inputs) else inputs
 
-    def solve(shift: complex) -> np.ndarray:
-        if len(inputs) == 0:
-            return inputs
-        if tridiagonal.pole is None:
-            return splu(matrix + shift * identity).solve(inputs)
-        return splu(identity + (shift / tridiagonal.pole - 1) * matrix).solve(inputs)
 
+def coefficients(solve: Callable[[complex], np.ndarray], query: Query) -> np.ndarray:
+    """k × order × p, from the coordinates of (A + sM)⁻¹B. For a Maxwell problem in SI they give the electric field."""
     medium = query.medium if isinstance(query, Times | Frequencies) else None
     if isinstance(query, Times):
         order = (medium is not None) - (query.waveform != "impulse")
@@ -39,4 +38,4 @@ def coefficients(tridiagonal: Tridiagonal, query: Query) -> np.ndarray:
         result = result if shifts.imag.any() else result.real
     if medium is None:
         return result
-    return -np.where(medium.electric[: tridiagonal.ports], 1, np.sqrt(medium.mu)) * result
+    return -np.where(medium.electric[: result.shape[2]], 1, np.sqrt(medium.mu)) * result

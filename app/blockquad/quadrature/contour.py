@@ -10,6 +10,9 @@ from blockquad.quadrature.tridiagonal import EPS
 
 SIZES = (16, 24, 30)
 """A larger rule has a smaller defect but larger weights, which magnify the resolvents' errors. We try each."""
+DENSE = 12
+"""The rule of this size has three times the usual nodes and a longer contour. With small weights and almost no defect,
+it has the lowest floor, but its shifts converge more slowly."""
 
 
 @cache
@@ -18,9 +21,10 @@ def rule(size: int) -> tuple[np.ndarray, np.ndarray]:
 
     The parabola is that of Weideman and Trefethen. Each weight stands for its conjugate node too.
     """
-    theta = np.pi * np.arange(1, size, 2) / size
+    density, end = (3, 62) if size == DENSE else (1, size)
+    theta = np.pi * np.arange(1, end, 2) / (density * size)
     nodes = size * (0.1309 - 0.1194 * theta**2 + 0.25j * theta)
-    return nodes, -2j * np.exp(nodes) * (0.25j - 0.2388 * theta)
+    return nodes, -2j * np.exp(nodes) * (0.25j - 0.2388 * theta) / density
 
 
 @cache

@@ -17,6 +17,11 @@ def spectral_norm(matrices: np.ndarray) -> np.ndarray:
     return np.where(finite, norms, np.inf)
 
 
+def outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of the vectors at each point."""
+    return left[:, :, None] * right[:, None, :]
+
+
 @dataclass(frozen=True)
 class Enclosure:
     """Matrices are k×(p+q)×p: the rows of the p ports, then those of the q passive receivers.

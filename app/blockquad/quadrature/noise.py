@@ -1,4 +1,4 @@
-"""How much of each step's noise reaches the solution, in a run with a pole.
+"""How much of each step's noise reaches the solution, in a file of format 1 that has a pole. No run makes one now.
 
 In air the error of the solves climbs by many digits once rounding has excited the gradient fields there. By then the
 solution's coordinates yᵢ are small, so the largest error of any step would overstate the damage by as many digits.

@@ -112,6 +112,8 @@ class Times(Query):
 
     medium: Electromagnetics | None = None
     waveform: str = "impulse"
+    sizes: tuple[int, ...] = contour.SIZES
+    """Of the rules to try, with the finest last."""
     noun, plural = "time", "times"
 
     def __post_init__(self) -> None:
@@ -123,7 +125,7 @@ class Times(Query):
             raise InputError("a switch-off response needs the static field, which only a run with times computes")
 
     def shifts(self) -> np.ndarray:
-        nodes = np.concatenate([[1], *(contour.rule(size)[0] for size in contour.SIZES)])
+        nodes = np.concatenate([[1], *(contour.rule(size)[0] for size in self.sizes)])
         return (nodes / self.points[:, None]).ravel()
 
     def typical_shifts(self) -> np.ndarray:
@@ -138,7 +140,7 @@ class Times(Query):
         ceiling = np.sqrt(resolvents.ceiling[places[:, 0]])
         units = self.points[:, None] ** (-1.0 - orders)
         trials, first = [], 1
-        for size in contour.SIZES:
+        for size in self.sizes:
             nodes, weights = contour.rule(size)
             on_contour = resolvents[places[:, first : first + len(nodes)].ravel()]
             first += len(nodes)

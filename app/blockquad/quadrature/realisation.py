@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.quadrature import spectrum, stieltjes
+from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Reduction
 
 MOST_ENTRIES = 250_000_000
@@ -14,22 +14,21 @@ MOST_ENTRIES = 250_000_000
 
 def state_space(model: Reduction) -> dict[str, np.ndarray]:
     """Dense A, B, C and D with F_m(s) = C(sI − A)⁻¹B + D. A is −T_m; after a run with a pole it is diagonal."""
-    tridiagonal = model.tridiagonal
-    order = _order(model)
-    _check_size(order**2, f"the state matrix of order {order:,}")
-    if tridiagonal.pole is None:
+    _check_size(model.shape.order**2, f"the state matrix of order {model.shape.order:,}")
+    if isinstance(model, Recurrence) and not model.shape.poles:
+        tridiagonal = model.tridiagonal
         a, b, c = (-tridiagonal.matrix()).toarray(), tridiagonal.inputs(), tridiagonal.outputs()
     else:
-        rule = _gauss(model)
+        rule = model.gauss()
         a, b, c = np.diag(-rule.nodes), rule.inputs, rule.outputs
-    return {"A": a, "B": b, "C": c, "D": np.zeros((len(c), tridiagonal.ports))}
+    return {"A": a, "B": b, "C": c, "D": np.zeros((len(c), model.shape.ports))}
 
 
 def poles_and_residues(model: Reduction) -> dict[str, np.ndarray]:
     """F_m(s) = Σ residues[i]/(s − poles[i]), slowest pole first. Each residue is (p+q)×p and has rank one."""
-    order = _order(model)
-    _check_size(order * len(model.tridiagonal.outputs()) * model.tridiagonal.ports, f"the residues of {order:,} poles")
-    rule = _gauss(model)
+    shape = model.shape
+    _check_size(shape.order * shape.rows * shape.ports, f"the residues of {shape.order:,} poles")
+    rule = model.gauss()
     by_size = np.argsort(rule.nodes)
     residues = rule.outputs.T[by_size, :, None] * rule.inputs[by_size, None, :]
     return {"poles": -rule.nodes[by_size], "residues": residues}
@@ -37,18 +36,10 @@ def poles_and_residues(model: Reduction) -> dict[str, np.ndarray]:
 
 def stieltjes_parameters(model: Reduction) -> dict[str, np.ndarray]:
     """γ and γ̂, each m×w×w for w ports and random columns. They leave out the passive receivers."""
-    return dict(zip(("gamma", "gamma_hat"), stieltjes.parameters(model.tridiagonal), strict=True))
+    return dict(zip(("gamma", "gamma_hat"), model.stieltjes_parameters(), strict=True))
 
 
 FORMS = {"state-space": state_space, "poles": poles_and_residues, "stieltjes": stieltjes_parameters}
-
-
-def _order(model: Reduction) -> int:
-    return sum(len(step.alpha) for step in model.tridiagonal.steps)
-
-
-def _gauss(model: Reduction) -> spectrum.Spectrum:
-    return spectrum.gauss(model.tridiagonal, semidefinite=model.node.depth < np.inf)
 
 
 def _check_size(entries: int, what: str) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from blockquad.quadrature.enclosure import Enclosure, spectral_norm
+from blockquad.quadrature.enclosure import Enclosure, outer, spectral_norm
 from blockquad.quadrature.fraction import Fraction
 from blockquad.quadrature.node import Node
 from blockquad.quadrature.noise import WeightedNoise
@@ -80,7 +80,7 @@ class Chart:
         lengths, length = np.linalg.norm(whitened, axis=1), spectral_norm(whitened)
         reach = self.tridiagonal.receiver_norms / np.sqrt(least)[:, None]
         radius = np.hypot(length / 2, np.linalg.norm(reach, axis=1)) * length
-        entry_radius = _outer(np.hstack([lengths / 2, reach]), lengths)
+        entry_radius = outer(np.hstack([lengths / 2, reach]), lengths)
         # ‖x‖² = −Im F/Im z. Left of the imaginary axis F may lie anywhere in its ball; elsewhere the two rules tell.
         slopes = np.maximum(np.abs(_diagonal(gauss).imag), np.abs(_diagonal(radau).imag))
         slopes = np.where(z.real[:, None] < 0, np.abs(_diagonal(centre).imag) + lengths**2 / 2, slopes)
@@ -105,17 +105,13 @@ class Chart:
         receivers = tridiagonal.receiver_norms / distance[:, None]
         change = tridiagonal.rounding * (np.maximum(tridiagonal.norm, self.fraction.growth[1:]) + np.abs(z))
         change += node.dropped + (node.noise if self._noise is None else 0)
-        floor = change[:, None, None] * _outer(np.hstack([sources, receivers]), sources)
+        floor = change[:, None, None] * outer(np.hstack([sources, receivers]), sources)
         if self._noise is None:
             return floor
         once, twice = np.sqrt(np.abs(self._noise.sums[:, 1:]))
-        solves = _outer(np.hstack([once, np.sqrt(tridiagonal.receiver_noise) * receivers]), once)
-        solves[:, tridiagonal.ports :] += _outer(receivers, twice)
+        solves = outer(np.hstack([once, np.sqrt(tridiagonal.receiver_noise) * receivers]), once)
+        solves[:, tridiagonal.ports :] += outer(receivers, twice)
         return floor + np.maximum(1, np.abs(self.factor))[:, None, None] * solves
-
-
-def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left[:, :, None] * right[:, None, :]
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:

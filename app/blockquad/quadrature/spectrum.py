@@ -35,13 +35,19 @@ class Spectrum:
 def gauss(tridiagonal: Tridiagonal, *, last_beta: float = 1.0, semidefinite: bool = True) -> Spectrum:
     """The Gauss rule. With `semidefinite`, nodes that rounding has made negative are moved to zero."""
     nodes, vectors = _eigenpairs(tridiagonal, last_beta)
-    outputs, inputs = tridiagonal.outputs() @ vectors, vectors.T @ tridiagonal.inputs()
+    rule = Spectrum(nodes, tridiagonal.outputs() @ vectors, vectors.T @ tridiagonal.inputs())
     if tridiagonal.pole is not None:
-        nodes = np.where(np.abs(nodes) < EPS, EPS, nodes) if not semidefinite else nodes.clip(EPS)
-        roots = np.sqrt(tridiagonal.pole / np.abs(nodes))
-        outputs, inputs = outputs * roots * np.sign(nodes), roots[:, None] * inputs
-        nodes = tridiagonal.pole * (1 / nodes - 1)
-    return Spectrum(nodes.clip(0) if semidefinite else nodes, outputs, inputs)
+        return unshifted(rule, tridiagonal.pole, semidefinite)
+    return replace(rule, nodes=nodes.clip(0)) if semidefinite else rule
+
+
+def unshifted(rule: Spectrum, pole: float, semidefinite: bool) -> Spectrum:
+    """A rule for s₀(A + s₀M)⁻¹M, as one for A."""
+    nodes = rule.nodes.clip(EPS) if semidefinite else np.where(np.abs(rule.nodes) < EPS, EPS, rule.nodes)
+    roots, values = np.sqrt(pole / np.abs(nodes)), pole * (1 / nodes - 1)
+    return Spectrum(
+        values.clip(0) if semidefinite else values, rule.outputs * roots * np.sign(nodes), roots[:, None] * rule.inputs
+    )
 
 
 def radau(tridiagonal: Tridiagonal, depth: float) -> Spectrum:
@@ -68,8 +74,6 @@ def anti_gauss(tridiagonal: Tridiagonal, functions: Sequence[Callable[[np.ndarra
 
 def corrected(tridiagonal: Tridiagonal, threshold: float) -> Tridiagonal:
     """The paper's spectral correction: raise T's eigenvalues to `threshold`, and make it block tridiagonal again."""
-    if tridiagonal.pole is not None:
-        raise InputError("the spectral correction applies to a run without a pole")
     nodes, vectors = _eigenpairs(tridiagonal)
     if (nodes >= threshold).all():
         return tridiagonal

@@ -12,14 +12,17 @@ from blockquad.quadrature.enclosure import spectral_norm
 from blockquad.quadrature.fraction import Fraction
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
+DEFLATED = "the Stieltjes parameters do not exist after deflation, and this model has deflated"
+
 
 def parameters(tridiagonal: Tridiagonal) -> tuple[np.ndarray, np.ndarray]:
     """γ₁…γ_m and γ̂₁…γ̂_m, each m×p×p. Refuses parameters whose S-fraction does not give back the Gauss rule."""
     width = tridiagonal.r0.shape[1]
     if not tridiagonal.steps or len(tridiagonal.steps[-1].alpha) < width:
-        raise InputError("the Stieltjes parameters do not exist after deflation, and this model has deflated")
+        raise InputError(DEFLATED)
     if tridiagonal.pole is not None:
-        tridiagonal = _without_pole(tridiagonal)
+        rule = spectrum.gauss(replace(tridiagonal, ports=width))
+        return parameters_of_rule(rule.nodes, rule.inputs)
     with np.errstate(all="ignore"):
         try:
             gamma, gamma_hat = _extract(tridiagonal)
@@ -31,6 +34,16 @@ def parameters(tridiagonal: Tridiagonal) -> tuple[np.ndarray, np.ndarray]:
         f"the Stieltjes parameters of {len(tridiagonal.steps)} steps are singular in floating point, as happens when "
         "the spectrum has a gap; those of a truncated model may exist"
     )
+
+
+def parameters_of_rule(nodes: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the T whose Gauss rule is Σ inputs[i]ᵀ·inputs[i]/(s + nodes[i])."""
+    count, rest = divmod(len(inputs), inputs.shape[1])
+    if rest or not count:
+        raise InputError(DEFLATED)
+    start, r0 = np.linalg.qr(inputs)
+    steps, _ = spectrum.banded(nodes, start, inputs.T[:0], [len(r0)] * count)
+    return parameters(Tridiagonal(r0, len(r0), len(nodes), float(nodes.max()), steps=steps))
 
 
 def s_fraction(gamma: np.ndarray, gamma_hat: np.ndarray, shifts: np.ndarray, *, radau: bool = False) -> np.ndarray:
@@ -60,12 +73,3 @@ def _faithful(tridiagonal: Tridiagonal, gamma: np.ndarray, gamma_hat: np.ndarray
         fraction.advance(step)
     misses = spectral_norm(s_fraction(gamma, gamma_hat, fraction.shifts) - fraction.gauss)
     return bool((misses <= 1e-6 * spectral_norm(fraction.gauss)).all())
-
-
-def _without_pole(tridiagonal: Tridiagonal) -> Tridiagonal:
-    """The T whose plain Gauss rule is the same function of s."""
-    width = tridiagonal.r0.shape[1]
-    rule = spectrum.gauss(replace(tridiagonal, ports=width))
-    start, r0 = np.linalg.qr(rule.inputs)
-    steps, _ = spectrum.banded(rule.nodes, start, rule.outputs[:0], [width] * len(tridiagonal.steps))
-    return Tridiagonal(r0, tridiagonal.ports, tridiagonal.size, float(rule.nodes.max()), steps=steps)

@@ -31,7 +31,7 @@ class Step:
 class Tridiagonal:
     """B = Q₁R₀ and the steps so far. A run appends to `steps`; nothing else changes.
 
-    Without a pole, T projects A. With a pole s₀ it projects s₀(A + s₀M)⁻¹M, whose spectrum lies in [0, 1].
+    T projects A. In a file of format 1 it may have a pole s₀, and then projects s₀(A + s₀M)⁻¹M.
     """
 
     r0: np.ndarray

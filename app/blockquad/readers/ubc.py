@@ -51,24 +51,30 @@ def read_mesh(path: str | Path) -> Grid:
 
 def read_model(path: str | Path, grid: Grid) -> np.ndarray:
     """Read one value a cell, listed with z fastest from the top down, then x, then y. Returns [nx, ny, nz], z up."""
+    values, (nx, ny, nz) = np.concatenate(list(model_pieces(path, grid))), grid.shape
+    return np.ascontiguousarray(values.reshape(ny, nx, nz).transpose(1, 0, 2)[:, :, ::-1])
+
+
+def model_pieces(path: str | Path, grid: Grid) -> Iterator[np.ndarray]:
+    """The values as the file lists them, some at a time."""
     if len(grid.shape) != 3:
         raise InputError(f"{path}: a UBC-GIF model needs a 3D grid, not one of {len(grid.shape)} dimensions")
     titled = re.match(rb"\s*(?!(?i:nan|inf))[A-Za-z].*", _values_only(read_start(path)))
     first_line = titled[0].count(b"\n") + 2 if titled else 1
-    numbers, blocks = NumberReader(), [np.empty(0)]
+    numbers, count, (nx, ny, nz) = NumberReader(), 0, grid.shape
     for rows in split_rows(str(path), map(_values_only, read_pieces(path)), first_line=first_line):
         cells = rows.all_fields()
-        blocks.append(numbers.read(cells))
-        for cell in np.flatnonzero(~np.isfinite(blocks[-1]))[:1]:
+        values = numbers.read(cells)
+        for cell in np.flatnonzero(~np.isfinite(values))[:1]:
             raise cells.error(cell, "is not finite; give every cell a value, and air a small one such as 1e-8")
+        count += len(values)
+        yield values
     numbers.finish()
-    values, (nx, ny, nz) = np.concatenate(blocks), grid.shape
-    if len(values) != nx * ny * nz:
+    if count != nx * ny * nz:
         raise InputError(
-            f"{path}: has {len(values):,} values, but the mesh has {nx} × {ny} × {nz} = {nx * ny * nz:,} cells; "
+            f"{path}: has {count:,} values, but the mesh has {nx} × {ny} × {nz} = {nx * ny * nz:,} cells; "
             "a model needs one value for each cell"
         )
-    return np.ascontiguousarray(values.reshape(ny, nx, nz).transpose(1, 0, 2)[:, :, ::-1])
 
 
 def _values_only(text: bytes) -> bytes:

@@ -24,7 +24,7 @@ class TooLarge(InputError):
 
 
 class NotDefinite(InputError):
-    """A pivot was not positive."""
+    """A pivot or an energy was not positive."""
 
 
 def has_mumps() -> bool:

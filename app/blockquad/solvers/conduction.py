@@ -10,17 +10,13 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.operators.grids.gridded import indices, is_unknown
+from blockquad.operators.grids.gridded import holding, indices, is_unknown
 from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.parallel.collective import share
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
 
 REFINEMENTS = 8
-
-
-def share(count: int, rank: int, ranks: int) -> slice:
-    """One rank's part of `count` items."""
-    return slice(count * rank // ranks, count * (rank + 1) // ranks)
 
 
 class Conduction:
@@ -34,7 +30,8 @@ class Conduction:
         self.planes = share(nx, self.comm.rank, self.comm.size)
         block = (self.planes, slice(0, ny), slice(0, nz))
         self.sites = indices(block, grid.shape)
-        mass = np.stack([operator.edge_mass(axis, block) for axis in range(3)])
+        with holding(operator, block):
+            mass = np.stack([operator.edge_mass(axis, block) for axis in range(3)])
         self.lengths = np.stack(np.broadcast_arrays(*(h[i] for h, i in zip(grid.widths, self.sites, strict=True))))
         self.conductance = np.where(np.isfinite(mass), mass, 0) / self.lengths**2
         self.inner = is_unknown(grid, None, self.sites)

@@ -13,13 +13,15 @@ from contextlib import closing
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from blockquad.operators.grids.grid import along
+from blockquad.operators.grids.gridded import extremes
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.grids.ports import Port
+from blockquad.parallel.collective import share
 from blockquad.quadrature.tridiagonal import EPS
-from blockquad.solvers.conduction import Conduction, share
+from blockquad.solvers.conduction import Conduction
+from blockquad.solvers.modes import axis_modes
 
 
 def static_response(
@@ -45,7 +47,7 @@ def static_response(
     if coils:
         value[coils], error[coils], potential = _magnetic(operator, sources, returns, [receivers[row] for row in coils])
         if grounded:
-            _, most_conductive = operator.medium.extremes(operator.grid)
+            _, most_conductive = extremes(operator)
             error[coils] += math.sqrt(most_conductive) * np.outer(potential, energy_error)
     return operator.comm.bcast((value, error))
 
@@ -81,9 +83,9 @@ class _Modes:
     def __init__(self, operator: Maxwell3D, axis: int) -> None:
         self.operator, self.axis = operator, axis
         grid, comm = operator.grid, operator.comm
-        # Singular vectors are not unique, so all ranks use those of one.
-        pairs = None if comm.rank else [_modes(grid.widths[a], grid.duals[a], on_cells=a == axis) for a in range(3)]
-        self.vectors, numbers = zip(*comm.bcast(pairs), strict=True)
+        modes = [axis_modes(grid, a, comm) for a in range(3)]
+        self.vectors = [cells if a == axis else nodes[:, :-1] for a, (cells, nodes, _) in enumerate(modes)]
+        numbers = [found if a == axis else found[:-1] for a, (_, _, found) in enumerate(modes)]
         self.mine = (slice(None), share(len(numbers[1]), comm.rank, comm.size), slice(None))
         self.eigenvalues = np.ravel(sum(along(numbers[a][self.mine[a]] ** 2, a) for a in range(3)))
 
@@ -112,16 +114,3 @@ class _Modes:
         partial = y.T @ current @ z
         pieces = comm.alltoall([partial[:, share(y.shape[1], rank, comm.size)] for rank in range(comm.size)])
         return np.tensordot(x, np.concatenate(pieces), (0, 0)).ravel()
-
-
-def _modes(widths: np.ndarray, duals: np.ndarray, *, on_cells: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The modes of one axis on its cells, or on its nodes 0..N−1, as columns of unit L₂ norm, and their wavenumbers."""
-    count, inner = len(widths), np.arange(len(widths) - 1)
-    difference = np.zeros((count, count))
-    difference[inner, inner] = -1 / np.sqrt(duals[1:-1] * widths[:-1])
-    difference[inner, inner + 1] = 1 / np.sqrt(duals[1:-1] * widths[1:])
-    # On a bidiagonal matrix this driver finds small singular values to full relative accuracy, as padding demands.
-    left, wavenumbers, right = scipy.linalg.svd(difference, lapack_driver="gesvd")
-    if on_cells:
-        return right.T / np.sqrt(widths)[:, None], wavenumbers
-    return np.vstack([np.zeros(count - 1), left[:-1, :-1] / np.sqrt(duals[1:-1])[:, None]]), wavenumbers[:-1]

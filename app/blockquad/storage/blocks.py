@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from blockquad.runtime import MPI
 
 SPARE_BYTES = 1 << 16
-"""More than HDF5 needs to describe the datasets."""
+"""More than HDF5 needs to describe 16 datasets."""
 
 
 @dataclass(frozen=True)
@@ -89,13 +89,14 @@ def _runs(rows: np.ndarray) -> Iterator[tuple[int, slice]]:
 
 def _prepare(partial: Path, path: atomic.PathLike, head: bytes, datasets: Mapping[str, Spread]) -> dict[str, int]:
     """Write all but the rows, and return where each dataset begins."""
-    need = len(head) + SPARE_BYTES + sum(int(np.prod(one.shape)) * one.dtype.itemsize for one in datasets.values())
+    spare = SPARE_BYTES * (1 + len(datasets) // 16)
+    need = len(head) + spare + sum(int(np.prod(one.shape)) * one.dtype.itemsize for one in datasets.values())
     offsets = {}
     with atomic.writing(path), open(partial, "w+b") as stream:
         if (free := shutil.disk_usage(partial.parent).free) < need:
             raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} ({need:,} bytes are needed, {free:,} are free)")
         stream.truncate(need)  # A limit on the size of files shows here, before HDF5 has the file open.
-        stream.write(head + bytes(SPARE_BYTES))
+        stream.write(head + bytes(spare))
         stream.truncate(len(head))
         with h5py.File(stream, "r+") as file:
             for name, dataset in datasets.items():

@@ -1,10 +1,8 @@
-"""A checkpoint is a result file that also holds the two live blocks, by global rows."""
+"""A checkpoint is a result file that also holds the live blocks of its run, by global rows."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,17 +13,18 @@ from blockquad.storage.atomic import PathLike
 from blockquad.storage.result import Record
 
 if TYPE_CHECKING:
+    from blockquad.krylov.run import Run
     from blockquad.runtime import MPI
 
 
-def write(path: PathLike, record: Record, block: Callable[..., np.ndarray], rows: np.ndarray, comm: MPI.Comm) -> None:
-    """`block` and `rows` are the kernel's. Collective."""
-    shape = (record.reduction.tridiagonal.size, record.reduction.tridiagonal.r0.shape[1])
+def write(path: PathLike, record: Record, run: Run) -> None:
+    """Collective."""
+    operator = run.task.operator
     datasets = {
-        f"checkpoint/{name}": blocks.Spread(shape, np.dtype("<f8"), partial(block, previous=name == "previous"))
-        for name in ("previous", "current")
+        f"checkpoint/{name}": blocks.Spread((operator.size, width), np.dtype("<f8"), local)
+        for name, (width, local) in run.blocks().items()
     }
-    blocks.write(path, lambda: result.image(record), datasets, rows, comm)
+    blocks.write(path, lambda: result.image(record), datasets, run.rows, operator.comm)
 
 
 def find(path: PathLike, fingerprint: dict[str, str]) -> Record | None:
@@ -44,5 +43,5 @@ def find(path: PathLike, fingerprint: dict[str, str]) -> Record | None:
 
 
 def read_block(path: PathLike, comm: MPI.Comm, name: str, rows: np.ndarray) -> np.ndarray:
-    """These rows of the "previous" or "current" block. Collective."""
+    """These rows of the block of that name. Collective."""
     return blocks.read(path, f"checkpoint/{name}", rows, comm)

@@ -25,7 +25,7 @@ def arrays_of(record: Record, form: str) -> dict[str, np.ndarray]:
     """The Gauss rule in one of FORMS, the names of its columns and rows, and what converts Maxwell's to SI."""
     if form not in FORMS:
         raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
-    arrays, ports = FORMS[form](record.reduction), record.reduction.tridiagonal.ports
+    arrays, ports = FORMS[form](record.reduction), record.reduction.shape.ports
     rows = ports if form == "stieltjes" else len(record.names)
     arrays |= {"inputs": np.array(record.names[:ports], str), "outputs": np.array(record.names[:rows], str)}
     if (medium := record.reduction.medium) is not None:

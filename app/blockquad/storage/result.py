@@ -10,21 +10,25 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import h5py
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.quadrature.bands import Bands, Union
 from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.projection import Projection
+from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Reduction
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
 from blockquad.storage.atomic import PathLike, replacing
 from blockquad.version import __version__
 
 FORMAT = "blockquad"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""A model with no bands is written as version 1, which has all that it needs."""
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py")
 
 
@@ -48,11 +52,14 @@ def image(record: Record) -> bytes:
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     versions = info.pop("versions", None) or {"blockquad": __version__} | loaded
     with h5py.File(buffer, "w", libver=("v108", "v110")) as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, unbounded=reduction.unbounded)
+        file.attrs.update(format=FORMAT, format_version=1 + isinstance(reduction, Bands), unbounded=reduction.unbounded)
         file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
         for name, content in (("info", info), ("names", record.names), ("versions", versions)):
             file[name] = json.dumps(content, default=_plain)
-        _write_tridiagonal(file.create_group("tridiagonal"), reduction.tridiagonal)
+        if isinstance(reduction, Bands):
+            _write_bands(file.create_group("bands"), reduction)
+        elif isinstance(reduction, Recurrence):
+            _write_tridiagonal(file.create_group("tridiagonal"), reduction.tridiagonal)
         if reduction.medium is not None:
             group = file.create_group("electromagnetics")
             group.update({name: value for name, value in vars(reduction.medium).items() if value is not None})
@@ -69,7 +76,10 @@ def read(path: PathLike) -> Record:
         if "electromagnetics" in file:
             medium = Electromagnetics(**{name: data[()] for name, data in file["electromagnetics"].items()})
         names = tuple(json.loads(file["names"][()]))
-        return Record(Reduction(_read_tridiagonal(file["tridiagonal"]), medium, file.attrs["unbounded"]), names, info)
+        reduction = (
+            _read_bands(file["bands"]) if "bands" in file else Recurrence(_read_tridiagonal(file["tridiagonal"]))
+        )
+        return Record(replace(reduction, medium=medium, unbounded=file.attrs["unbounded"]), names, info)
 
 
 @contextmanager
@@ -113,9 +123,36 @@ def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
         for padded, step in zip(arrays[name], steps, strict=True):
             matrix = getattr(step, name)
             padded[: matrix.shape[0], : matrix.shape[1]] = matrix
-    for name, array in arrays.items():
-        # Checksums keep a damaged file from giving a false bound. From HDF5 1.8 on, the attributes have them too.
-        group.create_dataset(name, data=array, fletcher32=array.size > 0)
+    _write_members(group, arrays)
+
+
+def _write_members(group: h5py.Group, members: dict[str, Any]) -> None:
+    for name, value in members.items():
+        if np.ndim(value):
+            # Checksums keep a damaged file from giving a false bound. From HDF5 1.8 on, the attributes have them too.
+            group.create_dataset(name, data=value, fletcher32=value.size > 0)
+        else:
+            group.attrs[name] = value
+
+
+def _read_members(group: h5py.Group) -> dict[str, Any]:
+    return {name: data[()] for name, data in group.items()} | {
+        name: value.item() for name, value in group.attrs.items()
+    }
+
+
+def _write_bands(group: h5py.Group, bands: Bands) -> None:
+    group.attrs.update(size=bands.size, count=len(bands.projections))
+    for name, part in (*enumerate(bands.projections), ("union", bands.union)):
+        if part is not None:
+            _write_members(group.create_group(str(name)), vars(part))
+
+
+def _read_bands(group: h5py.Group) -> Bands:
+    projections = tuple(Projection(**_read_members(group[str(index)])) for index in range(group.attrs["count"]))
+    return Bands(
+        int(group.attrs["size"]), projections, Union(**_read_members(group["union"])) if "union" in group else None
+    )
 
 
 def _read_tridiagonal(group: h5py.Group) -> Tridiagonal:

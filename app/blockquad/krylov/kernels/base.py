@@ -23,8 +23,6 @@ class Kernel(ABC):
     name: str
     rows: np.ndarray
     """The global numbers of this rank's rows, ascending, as int64. Local arrays follow this order. May be empty."""
-    solve_error = 0.0
-    """η, the relative error of the linear solve behind Qᵢ, for a kernel that solves."""
 
     @abstractmethod
     def start(self, block: np.ndarray) -> np.ndarray:
@@ -62,13 +60,9 @@ class Kernel(ABC):
     def block(self, *, previous: bool = False) -> np.ndarray:
         """A copy of this rank's rows of Qᵢ, or of Qᵢ₋₁, as local rows × p in either memory order."""
 
-    def vectors(self) -> np.ndarray:
-        """This rank's rows of the block that solutions are built from, which is Qᵢ unless there is a pole."""
-        return self.block()
-
     @abstractmethod
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
-        """`vectors()[local_rows]`, at a cost in proportion to their number. Not collective."""
+        """`block()[local_rows]`, at a cost in proportion to their number. Not collective."""
 
     @abstractmethod
     def close(self) -> None:

@@ -7,10 +7,11 @@ import functools
 import math
 import platform
 from collections.abc import Callable
-from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 import numpy as np
+
+from blockquad.solvers.native import library as load
 
 COUNT, POINTER = ctypes.c_int64, ctypes.c_void_p
 MARGIN = 64
@@ -59,14 +60,10 @@ _ARGUMENTS = {
 
 @functools.cache
 def _library() -> ctypes.CDLL | None:
-    for suffix in EXTENSION_SUFFIXES:
-        try:
-            library = ctypes.CDLL(str(Path(__file__).with_name("c") / f"passes{suffix}"))
-        except OSError:
-            continue
+    library = load(Path(__file__).with_name("c") / "passes")
+    if library is not None:
         library.bq_widest.restype = COUNT
-        return library
-    return None
+    return library
 
 
 def available() -> bool:

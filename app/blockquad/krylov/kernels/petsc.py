@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from blockquad.krylov.kernels.base import Kernel
-from blockquad.krylov.kernels.sums import inner
 from blockquad.operators.base import Operator
+from blockquad.parallel.sums import inner
 from blockquad.runtime import PETSc, SLEPc
 
 

@@ -14,6 +14,7 @@ from blockquad.krylov.kernels.boxes import Decomposition, Rectangle, peel
 from blockquad.krylov.kernels.fused import FusedKernel, Halo
 from blockquad.operators.base import Operator
 from blockquad.operators.grids.diffusion import Diffusion2D
+from blockquad.operators.grids.gridded import holding
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.runtime import MPI
 
@@ -54,7 +55,8 @@ class StencilKernel(FusedKernel):
         self._length = -(-shape[-1] // self._lanes)
         sites = (len(held[0]), len(held[1]), self._length, self._axes)
         self._weight = native.zeros(*sites, self._lanes)
-        self._weigh(operator, held)
+        with holding(operator, (*(slice(part.start, part.stop) for part in held), slice(0, shape[-1]))):
+            self._weigh(operator, held)
         self._number(operator, held)
         self._allocate(*sites, width, self._lanes)
         line = self._length * self._axes

@@ -6,6 +6,7 @@ import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,11 +14,13 @@ import scipy.sparse
 
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
+from blockquad.operators.grids.cells import SpreadCells
 from blockquad.operators.grids.grid import Grid
-from blockquad.operators.grids.medium import Medium
+from blockquad.operators.grids.medium import Medium, distinct_parts
 from blockquad.operators.grids.ports import Port
 from blockquad.operators.grids.weights import check_placement
 from blockquad.parallel.start import communicator
+from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI, PETSc
 
 Block = tuple[slice, ...]
@@ -42,6 +45,7 @@ class GridOperator(Operator):
     medium: Medium
     mu: float = 1.0
     nonzeros: int
+    entry_rounding = 4 * EPS
 
     def __init__(self, grid: Any, conductivity: Any, comm: MPI.Comm | None) -> None:
         self.grid = Grid.of(grid)
@@ -51,6 +55,11 @@ class GridOperator(Operator):
         self.comm = communicator(comm)
         self._matrix: PETSc.Mat | None = None
         self._norm: float | None = None
+        self._spread = [part for part in distinct_parts(self.medium) if isinstance(part, SpreadCells)]
+        self._extremes: tuple[float, float] | None = None
+        if self._spread:
+            low, high = self.medium.extremes(self.grid, self._spread[0].planes)
+            self._extremes = self.comm.allreduce(low, min), self.comm.allreduce(high, max)
 
     @abstractmethod
     def unpack(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -72,6 +81,11 @@ class GridOperator(Operator):
     def _row_sum(self, block: Block) -> float:
         """The largest sum of a row of |A| in a block."""
 
+    def row_masses(self, rows: np.ndarray) -> np.ndarray:
+        sites = self.unpack(rows)[-self.dimension :] if self._spread and len(rows) else []
+        with holding(self, tuple(slice(index.min(), index.max() + 1) for index in sites)):
+            return self.row_mass(rows)
+
     def columns(self, ports: Sequence[Port]) -> scipy.sparse.coo_matrix:
         """B, n × len(ports), the same on all ranks. Refuses a port outside the grid and warns of one in the padding."""
         for index, port in enumerate(ports):
@@ -88,18 +102,22 @@ class GridOperator(Operator):
             rows.append(distinct[kept])
             values.append(summed[kept])
         row, column = np.concatenate(rows), np.repeat(np.arange(len(ports)), [len(part) for part in rows[1:]])
-        scaled = np.concatenate(values) / np.sqrt(self.row_mass(row))
+        if self._spread:  # Each rank finds the masses that lie in its own planes.
+            planes, lines, masses = self._spread[0].planes, self.unpack(row)[-2], np.zeros(len(row))
+            mine = (planes.start <= lines) & (lines < planes.stop)
+            masses[mine] = self.row_masses(row[mine])
+        scaled = np.concatenate(values) / np.sqrt(self.comm.allreduce(masses) if self._spread else self.row_mass(row))
         return scipy.sparse.coo_matrix((scaled, (row, column)), shape=(self.size, len(ports)))
 
     def contrast(self) -> float:
         """max σ / min σ over all cells and axes. Not collective."""
-        low, high = self.medium.extremes(self.grid)
+        low, high = extremes(self)
         return high / low
 
     def norm(self) -> float:
         """Gershgorin's bound on ‖A‖₂, found without assembling A. Collective."""
         if self._norm is None:
-            sums = [self._row_sum(block) for block in self._blocks(*self._ownership(self.comm.rank))]
+            sums = [self._row_sum(block) for block in self._own_blocks()]
             self._norm = self.comm.allreduce(max(sums, default=0.0), op=MPI.MAX)
         return self._norm
 
@@ -114,10 +132,12 @@ class GridOperator(Operator):
             self._matrix.destroy()
             self._matrix = None
 
-    def _ownership(self, rank: int) -> tuple[int, int]:
-        """A rank's first row and the one after its last, split as PETSc does by default."""
-        share, extra = divmod(self.size, self.comm.size)
-        return rank * share + min(rank, extra), (rank + 1) * share + min(rank + 1, extra)
+    def _own_blocks(self) -> Iterator[Block]:
+        """Those of this rank's rows, with their conductivities at hand. Collective."""
+        blocks = list(self._blocks(*ownership(self, self.comm.rank)))
+        box = (slice(blocks[0][0].start, blocks[-1][0].stop), *map(slice, self.grid.shape[1:])) if blocks else ()
+        with holding(self, box):
+            yield from blocks
 
     def _blocks(self, start: int, stop: int) -> Iterator[Block]:
         """Blocks of whole grid lines that together hold the rows from `start` to `stop`, and a few more."""
@@ -135,13 +155,13 @@ class GridOperator(Operator):
 
     def _assemble(self) -> PETSc.Mat:
         limit = np.iinfo(PETSc.IntType).max
-        if self.size > limit or self._ownership(0)[1] * self.row_length > limit:
+        if self.size > limit or ownership(self, 0)[1] * self.row_length > limit:
             remedy = "" if self.size > limit else f"{-(-self.size * self.row_length // limit)} or more ranks, or "
             raise InputError(
                 f"{self.size:,} rows with {self.nonzeros:,} nonzeros overflow the indices of this PETSc; "
                 f"use {remedy}a PETSc built with 64-bit indices"
             )
-        start, stop = self._ownership(self.comm.rank)
+        start, stop = ownership(self, self.comm.rank)
         count = stop - start
         # Only rows within about a grid plane of either end can refer to another rank's.
         reach = 2 * self.dimension * int(np.prod(self.grid.shape[1:]))
@@ -152,7 +172,7 @@ class GridOperator(Operator):
         sizes = (count, self.size)
         nnz = (min(self.row_length, count), remote if count else 0)
         matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=nnz, comm=self.comm)
-        for block in self._blocks(start, stop):
+        for block in self._own_blocks():
             for rows, entries in self._stencils(block):
                 mine = (start <= rows) & (rows < stop)
                 if mine.any():
@@ -163,6 +183,29 @@ class GridOperator(Operator):
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
+
+
+def ownership(operator: GridOperator, rank: int) -> tuple[int, int]:
+    """A rank's first row and the one after its last, split as PETSc does by default."""
+    share, extra = divmod(operator.size, operator.comm.size)
+    return rank * share + min(rank, extra), (rank + 1) * share + min(rank + 1, extra)
+
+
+@contextmanager
+def holding(operator: GridOperator, sites: Block) -> Iterator[None]:
+    """Have at hand the conductivities about a block of nodes or edges, which may be empty. Collective."""
+    spans = zip(sites, operator.grid.shape, strict=False)
+    box = [slice(min(max((part.start or 0) - 2, 0), count), min(part.stop + 1, count)) for part, count in spans]
+    with ExitStack() as windows:
+        for part in operator._spread:
+            windows.enter_context(part.window(box or [slice(0, 0)] * 3))
+        yield
+
+
+def extremes(operator: GridOperator) -> tuple[float, float]:
+    """The least and the greatest σ."""
+    operator._extremes = operator._extremes or operator.medium.extremes(operator.grid)
+    return operator._extremes
 
 
 def is_assembled(operator: Operator) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import cosdg, sindg
 
 from blockquad.errors import InputError
+from blockquad.operators.grids.cells import Cells
 from blockquad.operators.grids.grid import AXES, Grid, finite
 
 MU0 = 4e-7 * math.pi
@@ -124,21 +125,25 @@ class Medium:
                 values = np.where(inside, region.value[axis], values)
         return 1 / values if self.resistivity else values
 
-    def extremes(self, grid: Grid) -> tuple[float, float]:
-        """The least and the greatest σ of any cell along any axis."""
+    def extremes(self, grid: Grid, lines: slice | None = None) -> tuple[float, float]:
+        """The least and the greatest σ of any cell along any axis, or of those with these indices along y."""
         low, high = math.inf, 0.0
         planes, *others = (self._distinct(grid, axis) for axis in range(len(grid.shape)))
-        for plane in planes:
+        others[0] = others[0] if lines is None else np.arange(lines.start, lines.stop)
+        for plane in planes if len(others[0]) else ():
             cells = np.ix_(np.array([plane]), *others)
             for axis in range(len(grid.shape)):
                 sigma = self.at(grid, axis, cells)
                 low, high = min(low, sigma.min()), max(high, sigma.max())
         return float(low), float(high)
 
+    @property
+    def _parts(self) -> list[Any]:
+        return list(self.background) if isinstance(self.background, tuple) else [self.background]
+
     def _distinct(self, grid: Grid, axis: int) -> np.ndarray:
         """Indices along an axis that between them meet every value: the first, and those next to a region's face."""
-        parts = self.background if isinstance(self.background, tuple) else [self.background]
-        if any(part.ndim for part in parts) or any(getattr(region, "dip", 0) for region in self.regions):
+        if any(part.ndim for part in self._parts) or any(getattr(region, "dip", 0) for region in self.regions):
             return np.arange(grid.shape[axis])
         spans = [(r.x, r.y, r.z)[axis] if isinstance(r, Box) else (r.bottom, r.top) for r in self.regions]
         faces = np.searchsorted(grid.centres[axis], np.ravel([UNBOUNDED, *spans]))
@@ -163,7 +168,9 @@ def _components(background: Any, grid: Grid) -> list[Any]:
     return [background]
 
 
-def _on_cells(value: Any, grid: Grid, what: str) -> np.ndarray:
+def _on_cells(value: Any, grid: Grid, what: str) -> np.ndarray | Cells:
+    if isinstance(value, Cells):
+        return value
     array, count = finite(value, f"the {what}"), math.prod(grid.shape)
     if array.shape == (count,):
         array = array.reshape(grid.shape, order="F")
@@ -172,10 +179,16 @@ def _on_cells(value: Any, grid: Grid, what: str) -> np.ndarray:
             f"the {what} has {array.size:,} values in the shape {array.shape}, "
             f"but the grid has {count:,} cells in the shape {grid.shape}"
         )
-    if array.min() <= 0:
-        cell = f" in cell {tuple(map(int, np.unravel_index(array.argmin(), array.shape)))}" if array.ndim else ""
-        raise InputError(f"the {what} is {array.min():g}{cell}, but must be positive; air is 1e-8 S/m, or 1e8 Ω·m")
+    check_positive(array, what)
     return array
+
+
+def check_positive(array: np.ndarray, what: str, first_line: int = 0) -> None:
+    """Of one number, or of cells that begin at this index along y."""
+    if array.min(initial=1) <= 0:
+        place = np.unravel_index(array.argmin(), array.shape)
+        cell = f" in cell {tuple(int(at) + first_line * (axis == 1) for axis, at in enumerate(place))}" if place else ""
+        raise InputError(f"the {what} is {array.min():g}{cell}, but must be positive; air is 1e-8 S/m, or 1e8 Ω·m")
 
 
 def _region_value(value: Any) -> tuple[float, float, float]:
@@ -195,3 +208,8 @@ def _span(span: Any, name: str) -> Span:
     if not low < high:
         raise InputError(f"{name} must be [low, high] with low < high, not {span!r}")
     return low, high
+
+
+def distinct_parts(medium: Medium) -> list[Any]:
+    """Its backgrounds along the axes, each once."""
+    return list({id(part): part for part in medium._parts}.values())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from blockquad.runtime import MPI
+from blockquad.parallel.start import MPI
 
 PANEL = 256
 

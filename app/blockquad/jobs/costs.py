@@ -1,0 +1,130 @@
+"""What each route is expected to take. The constants are fitted to one machine, and only their ratios decide."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockquad.krylov.kernels import native
+from blockquad.krylov.pole import WORK_BLOCKS, starts_promoted
+from blockquad.krylov.stopping import expected_steps
+from blockquad.krylov.targets import pole_rates
+from blockquad.krylov.task import Task
+from blockquad.operators.base import Operator
+from blockquad.operators.entries import times
+from blockquad.operators.grids.gridded import GridOperator
+from blockquad.operators.noise import normal
+from blockquad.quadrature.bands import nearest_pole
+from blockquad.solvers import cholesky
+from blockquad.solvers.direct import grid_factor_bytes
+from blockquad.solvers.measured import has_grid_pencil
+
+LEVELS = 12
+"""How far the growth of a neighbourhood is followed, to tell the dimension of a matrix's graph."""
+
+
+@dataclass(frozen=True)
+class Route:
+    solver: str | None
+    """None without a pole, and else "direct" or "iterative"."""
+    poles: tuple[float, ...]
+    steps: float
+    seconds: float
+    bytes: float
+    """Beyond what the operator has now."""
+
+    @property
+    def name(self) -> str:
+        return self.solver or "plain"
+
+
+def plain_route(task: Task, *, to_the_end: bool = False) -> Route:
+    """With `to_the_end`, as if no number of steps were given. Collective."""
+    operator, settings, width = task.operator, task.settings, task.width
+    steps = expected_steps(task.queries, operator.norm() or 1.0, settings, receivers=task.receivers.count > 0)
+    steps = steps if to_the_end else settings.steps or steps
+    need = 8 * operator.size * (3 * width + 4)
+    if isinstance(operator, GridOperator) and not _has_stencil(task):
+        need += 12 * operator.nonzeros
+    return Route(None, (), steps, steps * plain_step_seconds(task), need)
+
+
+def plain_step_seconds(task: Task) -> float:
+    operator, width = task.operator, task.width
+    work = operator.size * width * (2.5 + 0.15 * width)
+    if not _has_stencil(task):
+        work += (operator.nonzeros or 0) * (1.2 + 0.4 * width)
+    return 2e-4 + 1e-9 * work * (1 if native.available() else 3) / operator.comm.size
+
+
+def pole_routes(task: Task, poles: tuple[float, ...]) -> list[Route]:
+    """The direct and the iterative one. Collective."""
+    operator, settings, ranks = task.operator, task.settings, task.operator.comm.size
+    size, nonzeros, promoted = operator.size, operator.nonzeros or 0, starts_promoted(task)
+    width, is_passive = task.width + promoted * task.receivers.count, not promoted and task.receivers.count > 0
+    digits, steps = np.log(1 / settings.typical_tolerance) * (1 + is_passive), 0.0
+    for index, pole in enumerate(poles):
+        queries = [query.subset(nearest_pole(query, poles) == index) for query in task.queries]
+        steps += 1 + 0.7 * digits / pole_rates(queries, pole).min()
+    steps = settings.steps or min(steps, len(poles) * (size / width + 1))
+    solves, basis = (steps + len(poles)) * width, 8 * size * width * (steps + len(poles) + WORK_BLOCKS)
+    on_grid = has_grid_pencil(operator)
+    # Each vector is measured, and orthogonalised against those of its band.
+    shared = solves * (size * (60 + 1.5 * solves / len(poles)) + (0 if on_grid else 25 * nonzeros)) * 1e-9
+    held = basis + (40 * size if on_grid else 12 * nonzeros)
+
+    flops, factor = _factor(operator)
+    copies = 1 if cholesky.has_mumps() else ranks
+    direct = len(poles) * (flops / 20e9 + 4 * factor / 2e9 + 5e-6 * size) + steps * (1 + width / 8) * factor / 2e9
+    direct *= 1 if cholesky.has_mumps() else 5 * ranks
+
+    iterations = 1 + digits / (2 if is_passive else 2.5)
+    if isinstance(operator, GridOperator) and on_grid:
+        across, contrast = sum(operator.grid.shape[:-1]), operator.contrast()
+        setup, each, own = 0.3e-6 * size, size * (15 + 0.12 * across), 100 * size
+        if operator.dimension == 2:
+            iterations *= min(contrast, 1e4) ** 0.25
+        elif contrast > 10:
+            setup, each, own = 2e-6 * size, each + size * (10 + 40 / min(width, 8)), 450 * size
+    else:
+        setup, each, own = 1.5e-7 * nonzeros, 15.0 * nonzeros, 70 * nonzeros
+        iterations *= 1000 if isinstance(operator, GridOperator) else 3  # Plain multigrid does not suit a curl.
+    iterative = len(poles) * setup + solves * iterations * each * 1e-9
+    return [
+        Route("direct", poles, steps, (direct + shared) / ranks, held + copies * factor + 36 * nonzeros),
+        Route("iterative", poles, steps, (iterative + shared) / ranks + 1e-3 * steps * iterations, held + own),
+    ]
+
+
+def _has_stencil(task: Task) -> bool:
+    return (
+        isinstance(task.operator, GridOperator) and task.settings.kernel in ("auto", "stencil") and native.available()
+    )
+
+
+def _factor(operator: Operator) -> tuple[float, float]:
+    """The operations and the bytes of a sparse Cholesky factorisation. Collective."""
+    if isinstance(operator, GridOperator):
+        shape = sorted(operator.grid.shape)
+        flops = operator.size * (20 * shape[0] if len(shape) == 2 else 30 * shape[0] ** 2 * shape[1])
+        return flops, grid_factor_bytes(operator)
+    front = _separator(operator)
+    return 10 * front**3, min(100 * front**2 + 30.0 * (operator.nonzeros or 0), 16.0 * operator.size**2) + 1e6
+
+
+def _separator(operator: Operator) -> float:
+    """About the rows that cut a matrix's graph in two, from how fast the neighbourhoods of a few rows grow."""
+    size, comm, matrix = operator.size, operator.comm, operator.matrix()
+    if size <= 2000:
+        return size / 4
+    rows = np.arange(*matrix.getOwnershipRange())
+    seeds, weights = (size * np.array([0.171, 0.503, 0.829])).astype(int), 2 + np.tanh(normal(rows, 0, 0))
+    reached, counts = np.isin(rows, seeds), [len(seeds)]
+    while len(counts) <= LEVELS and counts[-1] < size / 4:
+        reached |= times(matrix, reached * weights) != 0
+        counts.append(comm.allreduce(int(reached.sum())))
+    level = len(counts) - 1
+    dimension = max(1.0, np.log(counts[-1] / counts[level // 2]) / np.log((level + 0.5) / (level // 2 + 0.5)))
+    growth = max(1.0, (counts[-1] - counts[-2]) / len(seeds))
+    return float(min(size / 4, growth * (len(seeds) * size / counts[-1]) ** (1 - 1 / dimension) / dimension))

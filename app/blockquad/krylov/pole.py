@@ -1,0 +1,277 @@
+"""The route with poles: one band after another, each until its own points are done."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from blockquad.errors import InputError
+from blockquad.krylov import targets
+from blockquad.krylov.band import Band, outputs_of
+from blockquad.krylov.basis import Basis
+from blockquad.krylov.run import Outcome, Outlook, ReadBlock, Run, Supervisor
+from blockquad.krylov.standing import Standing, are_unlike
+from blockquad.krylov.task import Task
+from blockquad.parallel.collective import decided
+from blockquad.parallel.memory import available_bytes
+from blockquad.quadrature.bands import Bands, Union, nearest_pole
+from blockquad.quadrature.coefficients import coefficients
+from blockquad.quadrature.galerkin import Galerkin
+from blockquad.quadrature.projection import Projection
+from blockquad.quadrature.queries import Query, Times
+from blockquad.quadrature.reduction import Reduction
+from blockquad.solvers.cholesky import NotDefinite
+from blockquad.solvers.measured import MeasuredSolver, pencil_of
+
+WATCHED = 24
+"""The shifts of a query that are tested at each step, or a sixth as many times."""
+SMALL_ORDER = 300
+"""A larger model is tested only as it grows by a tenth, since that costs the cube of its order."""
+WORK_BLOCKS = 8
+MOST_PROMOTED = 64
+"""If rounding keeps no more passive receivers than this from their tolerance, they become columns of the block."""
+
+
+def starts_promoted(task: Task) -> bool:
+    """A few receivers are cheaper as columns of the block, where they need half the steps and looser solves."""
+    return task.settings.steps is None and task.receivers.count <= 2 * task.ports.count
+
+
+@dataclass(frozen=True)
+class _Look:
+    standing: Standing
+    targets: np.ndarray
+    """For the next solves."""
+    steps_left: float
+
+
+class PoleRun(Run):
+    kernel_name = "pole"
+    solver: str
+
+    def __init__(self, task: Task, poles: tuple[float, ...], solver: str) -> None:
+        self.task, self.comm, self.poles, self.solver = task, task.operator.comm, poles, solver
+        self._bands: list[Band] = []
+        self._promoted, self._is_tight, self._has_stalled = (
+            starts_promoted(task),
+            task.settings.steps is not None,
+            False,
+        )
+        self._open: MeasuredSolver | None = None
+        self._union: Union | None = None
+        with self._explained():
+            self.rows = self._solver_for(0).pencil.rows
+            self.is_proved = self._solver_for(0).pencil.is_proved
+
+    @property
+    def count(self) -> int:
+        return sum(band.projection.steps for band in self._bands)
+
+    def start(self) -> None:
+        with self._explained():
+            self._bands = [self._begun(0)]
+
+    def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
+        pencil = self._solver_for(0).pencil
+        if not isinstance(saved, Bands) or saved.shape.poles != self.poles[: len(saved.projections)]:
+            return self.start()
+        for index, projection in enumerate(saved.projections):
+            self._bands.append(Band(projection, Basis(pencil.length)))
+            for block in np.flatnonzero(projection.widths):
+                values = read_block(f"{pencil.unknowns}/{index}/{block}", self.rows)
+                self._bands[-1].basis.append(pencil.from_rows(np.ascontiguousarray(values.T)))
+        self._bands[0].check(pencil)
+
+    def iterate(self, supervisor: Supervisor) -> Outcome:
+        stop, self._union = None, None
+        with self._explained():
+            for index in range(len(self.poles)):
+                if (stop := self._settle(index, supervisor)) not in (None, "exact"):
+                    break
+            self._join()
+        standing = decided(self.comm, self._standing)
+        if stop == "exact" and not all(band.projection.exact for band in self._bands):
+            stop = None
+        outcome = self._outcome(stop, standing) or Outcome("rounding", standing)
+        return replace(outcome, stopped="solver") if outcome.stopped == "rounding" and self._has_stalled else outcome
+
+    def reduction(self) -> Bands:
+        projections = tuple(band.projection for band in self._bands)
+        return Bands(self.task.operator.size, projections, self._union, medium=self.task.medium)
+
+    def blocks(self) -> dict[str, tuple[int, Callable[[], np.ndarray]]]:
+        assert self._open is not None
+        pencil, found = self._open.pencil, {}
+        for index, band in enumerate(self._bands):
+            ends = np.append(0, np.cumsum(band.projection.widths))
+            for block in np.flatnonzero(band.projection.widths):
+                view = band.basis.block(*ends[block : block + 2])
+                found[f"{pencil.unknowns}/{index}/{block}"] = len(view), partial(lambda v: pencil.to_rows(v).T, view)
+        return found  # type: ignore[return-value]
+
+    def fields(self) -> np.ndarray:
+        """Straight from the basis."""
+        assert self._open is not None
+        pencil, query, found = self._open.pencil, self.task.queries[0], None
+        nearest = nearest_pole(query, self.poles[: len(self._bands)])
+        is_real = isinstance(query, Times) or not query.shifts().imag.any()
+        found = np.zeros((len(nearest), self.task.ports.count, len(self.rows)), float if is_real else complex)
+        for index in np.unique(nearest):
+            band, places = self._bands[index], np.flatnonzero(nearest == index)
+            weights = decided(self.comm, partial(_coefficients, band.projection, query.subset(places)))
+            for place, weight in zip(places, weights, strict=True):
+                for unit, part in ((1, weight.real), (1j, weight.imag))[: 1 if is_real else 2]:
+                    block = np.zeros((self.task.ports.count, pencil.length))
+                    band.basis.add_to(block, part)
+                    found[place] += unit * pencil.fields(block)
+        return found.transpose(0, 2, 1)
+
+    def close(self) -> None:
+        if self._open is not None:
+            self._open.close()
+        self._open = None
+
+    def _solver_for(self, index: int) -> MeasuredSolver:
+        """Only one pole's solver exists at a time."""
+        if self._open is None or self._open.pencil.pole != self.poles[index]:
+            self.close()
+            self._open = MeasuredSolver(self.task.operator, self.poles[index], self.solver)
+            self._outputs = outputs_of(self.task, self._open.pencil)
+            if 0 < index < len(self._bands):
+                self._bands[index].check(self._open.pencil)
+        return self._open
+
+    def _queries(self, index: int) -> list[Query]:
+        shares = [query.subset(nearest_pole(query, self.poles) == index) for query in self.task.queries]
+        return [query for query in shares if len(query.points)]
+
+    def _begun(self, index: int) -> Band:
+        task, solver = self.task, self._solver_for(index)
+        active = len(task.names) if self._promoted else task.ports.count
+        first = targets.first_target(
+            self._queries(index), task.settings, solver.pencil.pole, passive=active < len(task.names)
+        )
+        return Band.begun(task, solver, self._outputs, active, 0.0 if self._is_tight else first)
+
+    def _settle(self, index: int, supervisor: Supervisor) -> str | None:
+        """Take a band as far as it goes. If its own choices keep it from the tolerance, start again with others."""
+        while True:
+            if index == len(self._bands):
+                self._bands.append(self._begun(index))
+            stop, standing = self._walk(index, supervisor)
+            self._has_stalled |= self._open is not None and self._open.has_stalled
+            if stop not in (None, "exact") or standing.is_met or self._has_stalled or self.task.settings.steps:
+                return stop
+            projection = self._bands[index].projection
+            if projection.active < len(self.task.names) and projection.receivers <= MOST_PROMOTED:
+                self._promoted = True
+            elif not self._is_tight and decided(self.comm, partial(self._solves_are_to_blame, index, standing)):
+                self._is_tight = True
+            else:
+                return stop
+            self._bands[index].basis = Basis(0)
+            self._bands[index] = self._begun(index)
+
+    def _walk(self, index: int, supervisor: Supervisor) -> tuple[str | None, Standing]:
+        """Steps until the band's points are done, or until there is another reason to stop."""
+        band, queries, looked_at, pause = self._bands[index], self._queries(index), -1, False
+        watched = [query.subset(_spread(query)) for query in queries]
+        while True:
+            projection = band.projection
+            stop = "exact" if projection.exact else self._limit()
+            if projection.order <= SMALL_ORDER or projection.order > 1.1 * looked_at:
+                look, looked_at = decided(self.comm, partial(self._look, projection, watched)), projection.order
+            if projection.steps:
+                errors = look.standing.relative_error
+                outlook = Outlook(self.count, float(errors.max()) if len(errors) else np.inf, look.steps_left)
+                pause = decided(self.comm, partial(supervisor.hear, outlook))
+            stop = stop or (supervisor.pause() if pause else None) or self._out_of_memory(projection)
+            is_done = look.standing.is_final and looked_at == projection.order and self.task.settings.steps is None
+            if stop or (is_done and projection.steps):
+                whole = decided(self.comm, partial(self._look, projection, queries))
+                if stop or whole.standing.is_final:
+                    return stop, whole.standing
+                watched, look = queries, whole
+            aims = (
+                look.targets if len(look.targets) == projection.widths[-1] and looked_at == projection.order else None
+            )
+            aims = np.full(projection.widths[-1], look.targets.min()) if aims is None else aims
+            band.step(self._solver_for(index), self._outputs, 0 * aims if self._is_tight else aims)
+
+    def _look(self, projection: Projection, queries: list[Query]) -> _Look:
+        """Rank 0 only."""
+        model, settings, each_port = Galerkin(projection), self.task.settings, self._each_port(projection)
+        if model.is_indefinite:
+            raise NotDefinite
+        answers = [model.answer(query) for query in queries]
+        standing = Standing.joined([Standing.of(answer, settings, each_port=each_port) for answer in answers])
+        if settings.steps is not None or projection.exact or not queries:
+            return _Look(standing, np.zeros(projection.widths[-1]), (settings.steps or 0) - self.count)
+        is_passive = projection.active < len(self.task.names)
+        allowed = min(targets.allowance(answer, settings, projection.active, each_port=each_port) for answer in answers)
+        rate = targets.pole_rates(queries, projection.pole).min() / (1 + is_passive)
+        left = float(np.log(standing.to_go.max().clip(1, 1e16)) / rate)
+        shifts = np.concatenate([query.subset(_spread(query)).shifts() for query in queries])
+        return _Look(standing, targets.shared_out(allowed / (1 + min(left, 100)), model.influence(shifts)), left)
+
+    def _each_port(self, projection: Projection) -> bool:
+        return are_unlike(np.linalg.norm(projection.outputs[: projection.ports], axis=1), self.task.settings)
+
+    def _solves_are_to_blame(self, index: int, standing: Standing) -> bool:
+        own = self._bands[index].projection
+        ideal = replace(own, errors=0 * own.errors, start_errors=0 * own.start_errors)
+        found = self._look(ideal, self._queries(index)).standing
+        return bool(found.is_met or found.shortfall.max() < standing.shortfall.max() / 2)
+
+    def _standing(self) -> Standing:
+        reduction, each_port = self.reduction(), self._each_port(self._bands[0].projection)
+        answers = map(reduction.answer, self.task.queries)
+        return Standing.joined([Standing.of(answer, self.task.settings, each_port=each_port) for answer in answers])
+
+    def _out_of_memory(self, projection: Projection) -> str | None:
+        need = 8 * (WORK_BLOCKS * self.task.operator.size * projection.widths[-1] + 10 * projection.order**2)
+        return "memory" if projection.steps and need > 1e7 and need > available_bytes(self.comm) else None
+
+    def _join(self) -> None:
+        """Measure all the bands' columns against each other, at a pole in the middle."""
+        if len(self._bands) == 1:
+            return
+        pole = float(np.sqrt(self.poles[0]) * np.sqrt(self.poles[-1]))
+        columns: list[list[np.ndarray]] = [[], []]
+        with closing(pencil_of(self.task.operator, pole)) as pencil:
+            for view in (view for band in self._bands for _, view in band.basis.parts(0, band.projection.order)):
+                for found, image in zip(columns, (pencil.product(view).image, pencil.mass_times(view)), strict=True):
+                    found.append(
+                        np.vstack([one.basis.inner(pencil, image, one.projection.order) for one in self._bands])
+                    )
+        gram, mass = (np.hstack(found) if found else np.zeros((0, 0)) for found in columns)
+        self._union = Union(pole, (gram + gram.T) / 2, (mass + mass.T) / 2)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except NotDefinite:
+            self.close()
+            culprit = "A is indefinite, not positive semidefinite"
+            if self.task.operator.mass() is not None:
+                culprit = "A or M is indefinite, not positive semidefinite, or they share a null vector"
+            raise NotDefinite(f"{culprit}, so no bound holds: the run with a pole has met a negative energy") from None
+        except InputError:
+            self.close()
+            raise
+
+
+def _spread(query: Query) -> np.ndarray:
+    """Some of the points, evenly by size, and the one that is nearest to the spectrum."""
+    shifts, most = query.typical_shifts(), WATCHED // (6 if isinstance(query, Times) else 1)
+    places = np.linspace(0, len(shifts) - 1, min(len(shifts), most)).round().astype(int)
+    return np.union1d(np.argsort(np.abs(shifts))[places], [np.abs(np.angle(shifts)).argmax()])
+
+
+def _coefficients(projection: Projection, query: Query) -> np.ndarray:
+    return coefficients(Galerkin(projection).solution, query)

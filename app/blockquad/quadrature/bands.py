@@ -1,0 +1,116 @@
+"""The model of a run with poles: one projection for each, of which the nearest answers a point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from blockquad.errors import InputError
+from blockquad.quadrature import spectrum, stieltjes
+from blockquad.quadrature.enclosure import Enclosure
+from blockquad.quadrature.galerkin import Galerkin
+from blockquad.quadrature.projection import Projection
+from blockquad.quadrature.queries import Query
+from blockquad.quadrature.reduction import Function, Reduction, Shape
+
+
+def nearest_pole(query: Query, poles: Sequence[float]) -> np.ndarray:
+    """For each point, the index of the pole that is nearest in the logarithm."""
+    return np.abs(np.log(np.abs(query.typical_shifts()))[:, None] - np.log(poles)).argmin(axis=1)
+
+
+@dataclass(frozen=True)
+class Union:
+    """G and W of one pole on the columns of all the bands. It gives a single rational function for them all."""
+
+    pole: float
+    gram: np.ndarray
+    mass: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Bands(Reduction):
+    """The steps count through the bands in turn."""
+
+    size: int
+    projections: tuple[Projection, ...]
+    union: Union | None = None
+
+    @cached_property
+    def shape(self) -> Shape:
+        first, every = self.projections[0], self.projections
+        steps, order = sum(one.steps for one in every), sum(one.order for one in every)
+        width, poles = len(_block_rows(first)), tuple(one.pole for one in every)
+        return Shape(self.size, first.ports, first.ports + first.receivers, width, steps, order, poles)
+
+    @property
+    def is_indefinite(self) -> bool:
+        return any(model.is_indefinite for model in self._models)
+
+    def enclose(self, query: Query) -> Enclosure:
+        shares = list(self._shares(query))
+        parts = [model.answer(query.subset(places)) for model, places in shares]
+        return Enclosure.joined(parts, [places for _, places in shares])
+
+    def truncated(self, steps: int) -> Bands:
+        starts = np.cumsum([0, *(one.steps for one in self.projections)])
+        kept = [one.truncated(steps - at) for one, at in zip(self.projections, starts, strict=False) if at < steps]
+        return replace(self, projections=tuple(kept or [self.projections[0].truncated(0)]))
+
+    def gauss(self) -> spectrum.Spectrum:
+        return self._trimmed(self._whole_gauss())
+
+    def radau(self) -> spectrum.Spectrum | None:
+        return self._trimmed(self._models[0].radau()) if len(self._models) == 1 and not self.is_indefinite else None
+
+    def anti_gauss(self, functions: list[Function], query: Query | None = None) -> np.ndarray:
+        if query is None and len(self._models) > 1:
+            return np.array([self.gauss().apply(phi) for phi in functions])
+        found: dict[int, np.ndarray] = {}
+        for model, places in self._shares(query) if query else [(self._models[0], np.arange(len(functions)))]:
+            steps = model.projection.steps
+            rules = [model.gauss(steps=steps - 1), model.gauss(last_beta=np.sqrt(2))] if steps > 1 else [model.gauss()]
+            found |= {
+                at: np.mean([self._trimmed(rule).apply(functions[at]) for rule in rules], axis=0) for at in places
+            }
+        return np.array([found[at] for at in range(len(functions))])
+
+    def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]:
+        if any((one.widths[:-1] < self.shape.width).any() for one in self.projections):
+            raise InputError(stieltjes.DEFLATED)
+        rule = self._whole_gauss()
+        return stieltjes.parameters_of_rule(rule.nodes, rule.inputs[:, _block_rows(self.projections[0])])
+
+    @cached_property
+    def _models(self) -> list[Galerkin]:
+        return [Galerkin(one) for one in self.projections]
+
+    def _shares(self, query: Query) -> Iterator[tuple[Galerkin, np.ndarray]]:
+        nearest = nearest_pole(query, self.shape.poles)
+        return ((self._models[index], np.flatnonzero(nearest == index)) for index in np.unique(nearest))
+
+    def _trimmed(self, rule: spectrum.Spectrum) -> spectrum.Spectrum:
+        return spectrum.Spectrum(rule.nodes, rule.outputs[: self.shape.rows], rule.inputs[:, : self.shape.ports])
+
+    def _whole_gauss(self) -> spectrum.Spectrum:
+        """With a row and a column for every output. Of several bands it is the Galerkin model on all their columns."""
+        if len(self._models) == 1:
+            return self._models[0].gauss()
+        if self.union is None:
+            raise InputError("this checkpoint has several poles, which become one rational function when the run ends")
+        gram, mass = (matrix[: self.shape.order, : self.shape.order] for matrix in (self.union.gram, self.union.mass))
+        scale = 1 / np.sqrt(np.diag(gram))
+        values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
+        distinct = values > 1e-13 * values.max(initial=0)
+        basis = scale[:, None] * vectors[:, distinct] / np.sqrt(values[distinct])
+        nodes, vectors = np.linalg.eigh(basis.T @ mass @ basis)
+        outputs = np.hstack([one.outputs[:, : one.order] for one in self.projections]) @ basis @ vectors
+        return spectrum.unshifted(spectrum.Spectrum(nodes, outputs, outputs.T), self.union.pole, not self.is_indefinite)
+
+
+def _block_rows(projection: Projection) -> np.ndarray:
+    """Those of the outputs that are columns of the block."""
+    return np.r_[: projection.active, projection.ports + projection.receivers : len(projection.outputs)]

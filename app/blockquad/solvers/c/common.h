@@ -1,0 +1,14 @@
+/* What the solvers' inner loops share. They are plain loops, which the compiler vectorises. */
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef int64_t count;
+
+/* Where the loader can choose, each exported function is built twice: with and without AVX and fused multiply-add. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define EXPORT __attribute__((visibility("default"), target_clones("fma", "default")))
+#else
+#define EXPORT __attribute__((visibility("default")))
+#endif
+#define INLINE static inline __attribute__((always_inline))

@@ -1,0 +1,87 @@
+"""Factor G once, if it fits in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+
+from blockquad.operators.grids.gridded import GridOperator
+from blockquad.parallel.memory import available_bytes, gigabytes
+from blockquad.runtime import PETSc
+from blockquad.solvers import cholesky, gradients
+from blockquad.solvers.base import Solver
+from blockquad.solvers.conjugate import conjugate_gradients
+from blockquad.solvers.grid_pencil import GridPencil, MaxwellPencil
+from blockquad.solvers.pencil import Pencil
+
+LIFT = 1e-14
+"""The share by which the diagonal is raised when the pole is lost in the rounding of the factors."""
+MOST_ITERATIONS = 30
+
+
+def grid_factor_bytes(operator: GridOperator) -> float:
+    """What nested dissection needs on a grid, from its two shortest axes. In 3D it is fitted to MUMPS on cubes."""
+    shape = sorted(operator.grid.shape)
+    if len(shape) == 2:
+        return operator.size * (200 + 50 * np.log2(shape[0]))
+    return operator.size * 250 * (shape[0] ** 2 * shape[1]) ** (1 / 3)
+
+
+def require(need: float, how: str, room: float) -> None:
+    if need > room:
+        raise cholesky.TooLarge(
+            f"factoring A + pole·M needs {how} {gigabytes(need)}, and {gigabytes(room)} are free; "
+            'use more nodes, a smaller problem or pole_solver = "iterative"'
+        )
+
+
+class DirectSolver(Solver):
+    """By MUMPS or, where that is missing, by PETSc itself. A factor that is too rough serves as a preconditioner."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil, room = pencil, available_bytes(pencil.comm)
+        kind = cholesky.Mumps if cholesky.has_mumps() else cholesky.Redundant
+        with ExitStack() as cleanup:
+            matrix, self._scale = pencil.matrix()
+            cleanup.callback(matrix.destroy)
+            self._is_rough = isinstance(pencil, GridPencil) and LIFT * pencil.operator.norm() > pencil.pole
+            while True:
+                if self._is_rough:
+                    _lift(matrix)
+                try:
+                    self._factor = kind(matrix, lambda need, how: require(need, how, room))
+                    break
+                except cholesky.NotDefinite:
+                    if self._is_rough:
+                        raise
+                    self._is_rough = True
+            cleanup.callback(self._factor.close)
+            self._cleanup = cleanup.pop_all()
+        self._precondition: gradients.Preconditioner = self._apply
+        if self._is_rough and isinstance(pencil, MaxwellPencil):
+            self._precondition = gradients.around(self._apply, pencil)
+
+    def solve(self, block: np.ndarray, goals: np.ndarray, *, again: bool) -> tuple[np.ndarray, np.ndarray]:
+        if again or self._is_rough:
+            return conjugate_gradients(self._pencil, self._precondition, block, goals, MOST_ITERATIONS)
+        return self._solved(block), np.zeros(len(block))
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def _solved(self, block: np.ndarray) -> np.ndarray:
+        right = self._pencil.to_rows(block) / self._scale
+        return self._pencil.from_rows(np.ascontiguousarray(self._factor.solve(right.T).T) / self._scale)
+
+    def _apply(self, residuals: Sequence[np.ndarray], solutions: Sequence[np.ndarray]) -> None:
+        for solution, found in zip(solutions, self._solved(np.array(residuals)), strict=True):
+            solution[:] = found
+
+
+def _lift(matrix: PETSc.Mat) -> None:
+    diagonal = matrix.getDiagonal()
+    diagonal.scale(1 + LIFT)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()

@@ -16,7 +16,7 @@ def amg_options() -> dict[str, object]:
     """BoomerAMG as it suits three dimensions, or GAMG where PETSc has no hypre."""
     if not has_hypre():
         return {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
-    chosen = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
+    chosen = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25}
     return {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{name}": value for name, value in chosen.items()}
 
 

@@ -47,6 +47,12 @@ def conjugate_gradients(
             for part in _pieces(pencil.length):
                 solutions[j, part] += squares[j] / curvature * directions[j, part]
                 residuals[j, part] -= squares[j] / curvature * work[j, part]
+        # A vector that this step has brought to its goal, at the rate of the last, needs no solve to confirm that.
+        hoped = squares[live] * (ratios[going] if iteration else np.inf)
+        done = pencil.comm.bcast(hoped < goals[live] ** 2)
+        squares[live[done]], live = hoped[done], live[~done]
+        if not len(live):
+            break
     logging.getLogger("blockquad").debug("%d iterations of conjugate gradients", iteration)
     return solutions, np.sqrt(squares)
 

@@ -61,7 +61,7 @@ class DirectSolver(Solver):
             self._cleanup = cleanup.pop_all()
         self._precondition: gradients.Preconditioner = self._apply
         if self._is_rough and isinstance(pencil, MaxwellPencil):
-            self._precondition = gradients.around(self._apply, pencil)
+            self._precondition = gradients.around(self._apply, pencil, pencil.mass > 0)
 
     def solve(self, block: np.ndarray, goals: np.ndarray, *, again: bool) -> tuple[np.ndarray, np.ndarray]:
         if again or self._is_rough:

@@ -229,6 +229,10 @@ class MaxwellPencil(GridPencil):
             found.append([sigma[:2][inside[:2]] if inside[:2].any() else np.ones(1), sigma[2][inside[2]]])
         return found
 
+    def layered_mass(self, sigma: np.ndarray) -> np.ndarray:
+        """The W of `layered`."""
+        return self._shapes() * sigma.reshape(-1, 2)[:, [0, 0, 1], None, None]
+
     def divergence(self, current: np.ndarray, voltage: np.ndarray | None, nodes: np.ndarray) -> None:
         """∇ᵀ(current − W·voltage) at the nodes [plane, i, j]; zero on the boundary."""
         top = current.reshape(self.mass.shape)[-1:, 2]
@@ -260,7 +264,7 @@ class MaxwellPencil(GridPencil):
 
     @cached_property
     def _routes(self) -> Chains | None:
-        low = self._shapes() * self.least.reshape(-1, 2)[:, [0, 0, 1], None, None]
+        low = self.layered_mass(self.least)
         links = (self.mass[:, 2] - low[:, 2]).clip(0)
         if not self.comm.allreduce(bool((links > 3 * low[:, 2]).any())):
             return None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,8 +14,8 @@ from blockquad.solvers.conjugate import conjugate_gradients
 from blockquad.solvers.grid_pencil import GridPencil, MaxwellPencil
 
 MOST_ITERATIONS = 500
-MILD_CONTRAST = 10
-"""Up to this within every plane, the layered solve alone is the cheaper preconditioner."""
+MILD_CONTRAST = 3
+"""Where σ is within this factor of the layered one, multigrid does not pay."""
 
 
 class GridSolver(Solver):
@@ -26,16 +25,18 @@ class GridSolver(Solver):
         parts = [part for plane in planes for part in plane]
         comm = pencil.comm
         low = comm.allreduce(min((part.min() for part in parts), default=np.inf), min)
-        contrast = comm.allreduce(max((part.max() / part.min() for part in parts), default=1), max)
-        layered = pencil.layered(np.array([_background(part, low) for part in parts]))
+        background = np.array([_background(part, low) for part in parts])
+        layered = pencil.layered(background)
 
         def alone(residuals: Sequence[np.ndarray], solutions: Sequence[np.ndarray]) -> None:
             for residual, solution in zip(residuals, solutions, strict=True):
                 layered.solve(residual, solution)
 
         self._precondition: gradients.Preconditioner = alone
-        if isinstance(pencil, MaxwellPencil) and contrast > float(os.environ.get("MILD", MILD_CONTRAST)):
-            self._precondition = gradients.around(alone, pencil)
+        if isinstance(pencil, MaxwellPencil):
+            ratios = pencil.mass / pencil.layered_mass(background)
+            needy = (ratios > MILD_CONTRAST) | ((ratios < 1 / MILD_CONTRAST) & (ratios > 0))
+            self._precondition = gradients.around(alone, pencil, needy)
 
     def solve(self, block: np.ndarray, goals: np.ndarray, *, again: bool) -> tuple[np.ndarray, np.ndarray]:
         return conjugate_gradients(self._pencil, self._precondition, block, goals, self._most)
@@ -46,4 +47,4 @@ def _background(sigma: np.ndarray, lowest: float) -> float:
     if sigma.max() > 1e4 * lowest:
         sigma = sigma[sigma > 30 * lowest]
     median = float(np.median(sigma))
-    return median * min(sigma.max() / median, 1e4) ** float(os.environ.get("POW", 0.5))
+    return median * min(sigma.max() / median, 1e4) ** 0.5

@@ -55,9 +55,7 @@ class Multigrid:
             part = block[first : first + WIDEST]
             width = next(width for width in (1, 4, WIDEST) if width >= len(part))
             # The sizes only keep the numbers within the range of single precision.
-            sizes = np.abs(part[:, ::1] @ self._weights) + np.sqrt(
-                np.einsum("ci,ci,i,i->c", part, part, self._weights, self._weights)
-            )
+            sizes = np.array([np.linalg.norm(vector * self._weights) for vector in part])
             self._comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
             sizes[sizes == 0] = 1
             right = np.empty((rows, width), np.float32)

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
+import blockquad as bq
 from blockquad.operators.grids.grid import Grid
 
 
@@ -99,3 +100,34 @@ def direct_fields(operator, sigmas, s, sources, receivers):
         port_weights(operator, sources),
     )
     return in_si(port_weights(operator, receivers).T @ solution, s, operator.mu, sources, receivers).astype(complex)
+
+
+def direct_transfer(operator, shifts, sources, receivers=()):
+    """F by refined direct solves that never round the curl into a matrix, so that air costs them no digits."""
+    cells = np.ix_(*map(np.arange, operator.grid.shape))
+    curl, faces, mass, _ = plain_maxwell(
+        operator, [operator.medium.at(operator.grid, axis, cells) for axis in range(3)]
+    )
+    exact, stiffness = curl.astype(np.longdouble), curl.T @ sp.diags(faces) @ curl
+    right, left = port_weights(operator, sources), port_weights(operator, [*sources, *receivers]).T
+    found = []
+    for s in np.asarray(shifts, complex):
+        solution = refined_solve(
+            stiffness + s * sp.diags(mass),
+            lambda x, s=s: exact.T @ (faces[:, None] * (exact @ x)) + s * mass[:, None] * x,
+            right,
+        )
+        found.append((left @ solution).astype(complex))
+    return np.array(found)
+
+
+def hilly_survey(shape=(9, 8, 10), air=1e-8):
+    """A hill over a conductor in an anisotropic earth: the operator, ports of both kinds, and many receivers."""
+    grid = Grid.padded(shape, 40.0, 2, growth=2.0)
+    x, y, z = np.meshgrid(*grid.centres, indexing="ij")
+    sigma = np.where(z < 70 * np.exp(-(x**2 + y**2) / 70**2), 0.01, air)
+    sigma[(abs(x - 20) < 50) & (abs(y) < 50) & (abs(z + 60) < 30)] = 2.0
+    ports = [bq.ElectricDipole([-60, 10, -40], [30, 0]), bq.MagneticDipole([50, -20, 60], "z")]
+    kinds = [(bq.ElectricDipole, -45), (bq.MagneticDipole, 10)] * 3
+    receivers = [kind([15.0 * at - 40, 35, height], [20, 10]) for at, (kind, height) in enumerate(kinds)]
+    return bq.Maxwell3D(grid, [sigma, np.maximum(sigma / 3, air)]), ports, receivers

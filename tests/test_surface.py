@@ -27,7 +27,7 @@ PROBLEM_KEYS = {
     "port": "at kind direction name triaxial to count points row node file",
     "evaluate": "shifts times frequencies waveform",
     "evaluate.times": "from to count",
-    "solver": "rtol atol entry_rtol steps max_steps pole enrich seed kernel checkpoint_seconds",
+    "solver": "rtol atol entry_rtol entry_atol pole_solver steps max_steps pole enrich seed kernel checkpoint_seconds",
 }
 
 

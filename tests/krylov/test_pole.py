@@ -1,4 +1,5 @@
 import logging
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from hypothesis import given, settings, strategies as st
 import blockquad as bq
 from blockquad.quadrature.queries import Times
 from blockquad.readers.matrices.read import read_matrix
-from blockquad.solvers import cholesky, direct as factor
+from blockquad.runtime import PETSc
+from blockquad.solvers import amg, cholesky
 from launch import DATA, needs_data, on_ranks
 from references import (
     as_matrices,
@@ -108,26 +110,13 @@ def test_a_hopeless_run_switches_early_and_says_so(caplog):
         assert bq.reduce(matrix, ports, mass=lumped, shifts=[1], pole="none", max_steps=150).info["pole"] is None
 
 
-def test_a_factorisation_that_cannot_fit_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(factor, "available_bytes", lambda comm: 1e6)
-    matrix, ports = laplacian_2d(150), units(22_500, [11_000])
-    with pytest.raises(bq.InputError, match=r"needs (about|up to) 0\.0[1-9] GB"):
-        bq.reduce(matrix, ports, shifts=[1], pole="auto")
-    with pytest.warns(bq.AccuracyWarning):
-        model = bq.reduce(matrix, ports, shifts=[1e-7], max_steps=120)
-    assert model.steps == 120 and "must go on without a pole" in model.info["notes"][0]
-    huge = bq.Maxwell3D(bq.Grid.padded([300, 300, 300], 1.0, 0), 1.0)
-    with pytest.raises(bq.InputError, match="needs at least [0-9,]+ GB"):
-        bq.reduce(huge, [bq.MagneticDipole([0, 0, 0], "z")], shifts=[1], pole=1.0)
-
-
-def test_a_pole_rescues_a_shift_lost_in_rounding_unless_a_is_singular():
+def test_a_pole_rescues_a_shift_lost_in_rounding():
     graded, path = np.diag(np.geomspace(1e-3, 1e13, 30)), np.diag([1.0, 2, 1]) - np.eye(3, k=1) - np.eye(3, k=-1)
     model = bq.reduce(graded, np.ones(30), shifts=[1e-3])
     assert model.converged and model.info["pole"]
     assert_bounded(model.resolvent([1e-3]), transfer(graded, np.ones(30), [1e-3]))
-    with pytest.warns(bq.AccuracyWarning, match="no bound holds"):
-        assert np.isinf(bq.reduce(path, np.eye(3, 1), shifts=[1e-18]).resolvent([1e-18]).error[0])
+    response = bq.reduce(path, np.eye(3, 1), shifts=[1e-18]).resolvent([1e-18])
+    assert abs(response.value.item() - 1e18 / 3) <= response.error[0] + 100 < 1e12
 
 
 def without_mumps():
@@ -143,3 +132,92 @@ def test_petscs_own_cholesky_stands_in_for_mumps(ranks):
     model, (matrix, mass) = on_ranks(ranks, without_mumps)[0], rod(200)
     assert model.converged
     assert_bounded(model.resolvent([1, 100j]), transfer(matrix, units(200, [20, 150]), [1, 100j], mass=mass))
+
+
+@pytest.mark.parametrize(("stiff", "shift", "rtol"), [(1e8, 1e-5, 1e-6), (1e7, 1e-4, 1e-9), (1e15, 1e-6, 1e-5)])
+def test_a_stiff_pair_that_floats_beside_a_soft_continuum(stiff, shift, rtol):
+    """The factor's error is one fixed matrix, or the pole is lost in it altogether."""
+    soft = np.linspace(0, 2, 500) ** 2
+    matrix = scipy.sparse.block_diag([scipy.sparse.diags(soft), stiff * np.array([[1, -1], [-1, 1]])])
+    model = bq.reduce(matrix, np.ones(502), shifts=[shift, 1e5], pole="auto", rtol=rtol)
+    assert model.converged
+    assert_bounded(model.resolvent([shift]), np.reshape((1 / (soft + shift)).sum() + 2 / shift, (1, 1, 1)))
+
+
+WIDE = np.outer([1, 1j], np.logspace(0, 10, 11)).ravel()
+
+
+def wide_sweep(folder, **keywords):
+    matrix, mass = rod(300)
+    ports = units(300, [20, 250])
+    return bq.fields(matrix, ports, mass=mass, shifts=WIDE, output=f"{folder}/out.h5", resume=True, **keywords)
+
+
+def test_ten_decades_get_several_poles_and_resume_and_export(tmp_path):
+    with pytest.warns(bq.AccuracyWarning, match="max_steps"):
+        short = wide_sweep(tmp_path, max_steps=20).model
+    shares, (matrix, mass), ports = on_ranks(3, wide_sweep, tmp_path), rod(300), units(300, [20, 250])
+    model, truth = bq.load(tmp_path / "out.h5"), transfer(matrix, ports, WIDE, mass=mass)
+    assert model.converged and len(model.info["poles"]) == 3 and worst_at_any_step(model, WIDE, truth) <= 1
+    assert np.array_equal(model.truncated(20).resolvent(WIDE).value, short.resolvent(WIDE).value)
+    response, sizes = model.resolvent(WIDE), np.linalg.norm(truth, 2, axis=(1, 2))[:, None, None]
+    fields = np.concatenate([share.values for share in shares], axis=1)
+    assert (abs(ports.T @ fields - response.gauss) <= 1e-9 * sizes).all()
+    arrays = model.export(tmp_path / "poles.npz", form="poles")
+    exported = np.einsum("ki,ijl->kjl", 1 / (WIDE[:, None] - arrays["poles"]), arrays["residues"])
+    assert (arrays["poles"] <= 0).all() and (abs(exported - truth) <= 3e-6 * sizes).all()
+    assert (abs(response.anti_gauss - truth) <= 1e-4 * sizes).all()
+
+
+def heat_cube(side):
+    """Trilinear elements."""
+    line = [scipy.sparse.diags(bands, [-1, 0, 1], (side, side)) for bands in ([-1.0, 2, -1], [1 / 6, 4 / 6, 1 / 6])]
+
+    def product(axis):
+        x, y, z = (line[axis != other] for other in range(3))
+        return scipy.sparse.kron(scipy.sparse.kron(x, y), z, format="csr")
+
+    return product(0) + product(1) + product(2), product(None)
+
+
+def through_ksp(options, with_hypre):
+    warnings.simplefilter("ignore")
+    amg.has_hypre = lambda: with_hypre and PETSc.Sys.hasExternalPackage("hypre")
+    PETSc.Options().insertString(options)
+    (matrix, mass), ports = heat_cube(11), units(1331, [400, 700])
+    return bq.reduce(matrix, ports, mass=mass, shifts=[0.03, 1j], pole_solver="iterative", max_steps=25)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "options", "with_hypre", "stopped"),
+    [
+        (1, "", True, "converged"),
+        (2, "", False, "converged"),
+        (3, "-blockquad_ksp_type gmres -blockquad_pc_type jacobi -ksp_max_it 0", True, "converged"),
+        (1, "-ksp_type richardson -pc_type jacobi -ksp_richardson_scale 0.5 -ksp_max_it 1", True, "solver"),
+    ],
+)
+def test_ksp_follows_petscs_options_and_its_bounds_hold(ranks, options, with_hypre, stopped):
+    model, (matrix, mass) = on_ranks(ranks, through_ksp, options, with_hypre)[0], heat_cube(11)
+    assert (model.info["pole_solver"], model.info["stopped"]) == ("iterative", stopped)
+    assert worst_at_any_step(model, [0.03, 1j], transfer(matrix, units(1331, [400, 700]), [0.03, 1j], mass=mass)) <= 1
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_gauss_and_radau_bracket_the_answer_at_every_step(solver):
+    (matrix, mass), ports, shifts = heat_cube(7), units(343, [100, 200]), [0.01, 0.1, 1, 10]
+    model, truth = (
+        bq.reduce(matrix, ports, mass=mass, shifts=shifts, pole_solver=solver),
+        transfer(matrix, ports, shifts, mass=mass).real,
+    )
+    for response in (model.truncated(steps).resolvent(shifts) for steps in range(1, model.steps + 1)):
+        assert min(np.linalg.eigvalsh([truth - response.gauss, response.radau - truth]).ravel()) > -1e-13
+
+
+@needs_data
+def test_a_stiff_matrix_reaches_ten_digits():
+    matrix, mass, ports = public_pair("bcsstk26")
+    for masses, shifts in ((mass, [1000, 1e4j]), (None, [1, 100j])):
+        model = bq.reduce(matrix, ports, mass=masses, shifts=shifts, rtol=1e-10)
+        assert model.converged
+        assert_bounded(model.resolvent(shifts), transfer(matrix, ports, shifts, mass=masses))

@@ -45,3 +45,26 @@ def test_a_shift_with_no_bound_ends_the_run():
     with pytest.warns(bq.AccuracyWarning, match="no bound holds"):
         model = bq.reduce(MATRIX, PORTS, shifts=[1e-18, 1], pole="none")
     assert not model.converged and relative_error(model, [1]) <= 1e-6
+
+
+@pytest.mark.parametrize("pole", ["none", 3.0])
+def test_entry_atol_is_a_noise_floor(pole):
+    strict, floored = (
+        bq.reduce(MATRIX, PORTS, shifts=[0.3], entry_rtol=1e-3, entry_atol=atol, pole=pole) for atol in (None, 1e-7)
+    )
+    response = floored.resolvent([0.3])
+    assert strict.converged and floored.converged and floored.steps < strict.steps
+    assert 1e-3 * abs(response.value[0, 0, 1]) < response.entry_error[0, 0, 1] <= 1e-7
+
+
+def test_the_default_rtol_does_not_fail_a_run_that_asks_for_entries():
+    with pytest.warns(bq.AccuracyWarning, match="rounding floor"):
+        bq.reduce(np.diag([0, 1e9]), np.ones(2), shifts=[1], pole="none")
+    assert bq.reduce(np.diag([0, 1e9]), np.ones(2), shifts=[1], pole="none", entry_rtol=1e-3).converged
+
+
+def test_an_entry_that_is_not_zero_and_misses_its_tolerance_is_reported():
+    weak = np.array([[1, 1e-11], [1e-11, 1]])
+    with pytest.warns(bq.AccuracyWarning, match="2 entries miss their tolerance"):
+        assert not bq.reduce(weak, np.eye(2), shifts=[1], entry_rtol=1e-6).converged
+    assert bq.reduce(weak, np.eye(2), shifts=[1], entry_rtol=1e-6, entry_atol=1e-13).converged

@@ -50,6 +50,30 @@ def test_a_file_of_format_1_opens_and_resumes(tmp_path):
     assert_bounded(bq.load(tmp_path / "version1.h5").resolvent([0.5]), truth)
 
 
+@pytest.mark.parametrize(("name", "version", "kept"), [("version1-pole", 1, False), ("version2", 2, True)])
+def test_a_checkpoint_with_a_pole_opens_and_resumes(tmp_path, name, version, kept):
+    problem = read_problem(SAMPLES / "version1.toml")
+    operator = bq.Maxwell3D(problem.grid, problem.medium, mu=problem.mu)
+    truth = transfer(*as_matrices(operator, problem.ports), [0.5, 1j], receivers=operator.columns(problem.receivers))
+    with h5py.File(shutil.copy(SAMPLES / f"{name}.h5", tmp_path / "version1.h5")) as file:
+        assert file.attrs["format_version"] == version
+    old = bq.load(tmp_path / "version1.h5")
+    assert (old.steps, old.info["pole"]) == (3, 2.0)
+    assert_bounded(old.resolvent([0.5, 1j]), truth)
+    assert old.export(tmp_path / "old.npz")["C"].shape[0] == 3
+    process = blockquad("run", SAMPLES / "version1.toml", "--resume", cwd=tmp_path, ranks=2)
+    assert process.returncode == 0 and "resuming from step 3" in process.stdout
+    assert ("taken again" in process.stdout) != kept and bq.load(tmp_path / "version1.h5").info["pole"] == 2.0
+    assert_bounded(bq.load(tmp_path / "version1.h5").resolvent([0.5, 1j]), truth)
+
+
+def test_a_damaged_basis_is_refused(tmp_path):
+    with h5py.File(shutil.copy(SAMPLES / "version2.h5", tmp_path / "out.h5"), "r+") as file:
+        file["checkpoint/voltages/0/1"][20:30] = 0.1
+    with pytest.raises(bq.InputError, match="damaged"):
+        bq.run(SAMPLES / "version1.toml", output=tmp_path / "out.h5", resume=True)
+
+
 def test_loading_starts_neither_mpi_nor_petsc():
     program = f"""
 import sys, blockquad as bq

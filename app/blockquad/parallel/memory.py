@@ -29,7 +29,7 @@ def available_bytes(comm: MPI.Comm) -> float:
     from mpi4py import MPI
 
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = min(_free_on_node() / node.size, _free_address_space())
+    share = min(free_on_node() / node.size, _free_address_space())
     node.Free()
     return comm.allreduce(share)
 
@@ -41,15 +41,15 @@ def _kilobytes(file: str, name: str) -> int | None:
     return None
 
 
-def _free_on_node() -> int:
+def free_on_node(root: Path = Path("/")) -> int:
     """By the kernel's count and by the limits of our control groups, which is how SLURM sets --mem."""
     free = _kilobytes("/proc/meminfo", "MemAvailable") or os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if controllers not in ("", "memory"):
                 continue
-            group = Path("/sys/fs/cgroup", controllers, path.lstrip("/"))
+            group = Path(root, "sys/fs/cgroup", controllers, path.lstrip("/"))
             for folder in (group, *group.parents):
                 with suppress(OSError, ValueError):
                     limit = int((folder / ("memory.limit_in_bytes" if controllers else "memory.max")).read_text())

@@ -15,7 +15,7 @@ BIN = .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py scripts/install.sh $(shell find app -name '*.[ch]')
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobscripts/*.sbatch)
 
-.PHONY: run install test lint test-package test-slurm dist clean distclean
+.PHONY: run install test campaign lint test-package test-slurm dist clean distclean
 .NOTPARALLEL:
 
 run: install
@@ -25,6 +25,9 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest
+
+campaign: .venv/installed-dev
+	mpiexec -n $(RANKS) $(BIN)/python -m mpi4py tests/campaign.py
 
 lint: .venv/installed-dev
 	$(BIN)/python -m ruff check .

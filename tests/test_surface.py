@@ -19,15 +19,17 @@ from blockquad.cli.main import COMMANDS
 HERE = Path(__file__).parent
 PROBLEM_KEYS = {
     "": "operator grid conductivity resistivity port receiver evaluate solver",
-    "operator": "kind mu file mass negate obtain laplacian weighted columns synthetic nodes edges seed",
+    "operator": "kind mu file mass negate obtain laplacian weighted columns synthetic nodes edges seed "
+    "adjacency symmetrise",
     "grid": "cells step padding growth centre widths origin file",
     "conductivity": "background file layer box",
     "conductivity.layer": "value top bottom dip azimuth",
     "conductivity.box": "value x y z",
-    "port": "at kind direction name triaxial to count points row node file",
+    "port": "at kind direction name triaxial to count points row node file pair",
     "evaluate": "shifts times frequencies waveform",
     "evaluate.times": "from to count",
-    "solver": "rtol atol entry_rtol entry_atol pole_solver steps max_steps pole enrich seed kernel checkpoint_seconds",
+    "solver": "rtol atol entry_rtol steps max_steps pole enrich seed kernel checkpoint_seconds "
+    "entry_atol pole_solver lowest",
 }
 
 

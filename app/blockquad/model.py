@@ -16,10 +16,9 @@ from blockquad.errors import InputError
 from blockquad.quadrature import spectrum
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
-from blockquad.quadrature.queries import Frequencies, Shifts, Times, checked_points
+from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points
 from blockquad.quadrature.recurrence import Recurrence
-from blockquad.quadrature.reduction import Function, Reduction
-from blockquad.quadrature.resolvent import enclose
+from blockquad.quadrature.reduction import Reduction
 from blockquad.quadrature.response import Estimate, Response
 from blockquad.storage import export, result
 
@@ -28,7 +27,7 @@ from blockquad.storage import export, result
 class Model:
     """The response between the ports, for all shifts and times. `reduce` and `load` make one.
 
-    No method is collective. Every bound assumes that A is positive semidefinite.
+    No method is collective. Every bound rests on `info["lowest"]`; `info["semidefinite"]` says if that is proved.
     """
 
     _reduction: Reduction
@@ -51,24 +50,13 @@ class Model:
         return bool(self.info.get("converged"))
 
     def resolvent(self, shifts: ArrayLike) -> Response:
-        """Bᵀ(A + sM)⁻¹B at real or complex shifts s off (−∞, 0]."""
-        query = Shifts(checked_points(shifts, "shifts", real=False))
-
-        def anti_gauss() -> np.ndarray:
-            resolvents: list[Function] = [partial(_resolvent, shift) for shift in query.points]
-            return query.plain(self._reduction.anti_gauss(resolvents, query))
-
-        return self._response(self._reduction.answer(query), anti_gauss)
+        """Bᵀ(A + sM)⁻¹B at real or complex shifts s off (−∞, −lowest], and at 0 where that is known."""
+        query = Shifts(checked_points(shifts, "shifts", real=False), lowest=self._reduction.lowest)
+        return self._response_to(query, _resolvent)
 
     def exp(self, times: ArrayLike) -> Response:
-        """Bᵀexp(−tA)B at times t > 0; with a mass, Bᵀexp(−tM⁻¹A)M⁻¹B."""
-        query = Times(checked_points(times, "times", real=True))
-
-        def anti_gauss() -> np.ndarray:
-            decays: list[Function] = [partial(_decay, time) for time in query.points]
-            return self._reduction.anti_gauss(decays, query)
-
-        return self._response(self._reduction.answer(query), anti_gauss)
+        """Bᵀexp(−tA)B at times t ≥ 0; with a mass, Bᵀexp(−tM⁻¹A)M⁻¹B."""
+        return self._response_to(Times(checked_points(times, "times", real=True)), _decay)
 
     def function(self, phi: Callable[[np.ndarray], np.ndarray]) -> Response:
         """Bᵀφ(A)B, as a response at one point, for a function of an array of eigenvalues.
@@ -82,16 +70,10 @@ class Model:
         def anti_gauss() -> np.ndarray:
             return reduction.anti_gauss([phi])
 
-        if not isinstance(phi, StieltjesFunction):
-            reason = "no bound is known for an arbitrary function"
-        elif phi.c == 0:
-            reason = "with c = 0 the function is infinite at 0, which may be an eigenvalue"
-        elif not isinstance(reduction, Recurrence) or reduction.shape.poles:
-            reason = "a run with a pole does not see the top of the spectrum, which this bound needs"
-        else:
-            shifts, weights = phi.measure(reduction.tridiagonal.norm)
-            resolvents = enclose(reduction.tridiagonal, shifts.astype(complex), reduction.node)
-            return self._response(phi.answer(resolvents, weights), anti_gauss)
+        found = reduction.stieltjes(phi) if isinstance(phi, StieltjesFunction) else None
+        if isinstance(found, Enclosure):
+            return self._response(found, anti_gauss)
+        reason = found or "no bound is known for an arbitrary function"
         gauss, rule = reduction.gauss().apply(phi)[None], reduction.radau()
         radau = gauss * np.nan if rule is None else rule.apply(phi)[None]
         unknown = np.full(gauss.shape, np.inf)
@@ -103,7 +85,7 @@ class Model:
         points = checked_points(frequencies, "frequencies", real=True)
         return self._reduction.estimate(self._reduction.answer(Frequencies(points, self._reduction.medium)))
 
-    def transient(self, times: ArrayLike, *, waveform: str = "impulse") -> Estimate:
+    def transient(self, times: ArrayLike, waveform: str = "impulse") -> Estimate:
         """Of a Maxwell problem, the fields in SI at times in seconds after an "impulse", a switch "on" or "off".
 
         Of any other, the impulse response, which is that of `exp`.
@@ -148,6 +130,18 @@ class Model:
         arrays = export.arrays_of(record_of(self), form)
         export.write(path, arrays)
         return arrays
+
+    def _response_to(self, query: Query, function: Callable[[Any, np.ndarray], np.ndarray]) -> Response:
+        enclosure, ordinary = self._reduction.answer(query), ~query.is_special()
+
+        def anti_gauss() -> np.ndarray:
+            rule, part = enclosure.gauss.copy(), query.subset(ordinary)
+            if ordinary.any():
+                found = self._reduction.anti_gauss([partial(function, point) for point in part.points], part)
+                rule[ordinary] = part.plain(found) if isinstance(part, Shifts) else found
+            return rule
+
+        return self._response(enclosure, anti_gauss)
 
     def _response(self, enclosure: Enclosure, anti_gauss: Callable[[], np.ndarray]) -> Response:
         estimate = self._reduction.estimate(enclosure)

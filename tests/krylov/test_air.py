@@ -135,7 +135,7 @@ def ubc_model(mesh, cells, solver, damage="none"):
 
 
 def worst_disagreement(one, other):
-    """The largest difference over the sum of the bounds, between each step of one and the other's same and last step."""
+    """The largest difference over the sum of the bounds: each step of one against the other's same and last."""
     medium, worst = reduction_of(one).medium, 0.0
     for query in (Frequencies(np.array([30.0, 1000]), medium), Times(np.array([1e-3]), medium)):
         for steps in range(1, one.steps + 1):

@@ -162,7 +162,7 @@ def _libraries() -> Iterator[Finding]:
     if PETSc.Sys.hasExternalPackage("mumps"):
         yield Finding("PETSc", f"{text}, with MUMPS")
     else:
-        advice = "With a pole or a mass matrix, every rank then factorises the whole matrix. MUMPS would share that."
+        advice = "The direct solver then factorises the whole matrix on every rank. MUMPS would share that."
         yield Finding("PETSc", f"{text}, without MUMPS", advice)
     yield Finding("SLEPc", slepc)
     try:

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     model = load(arguments.result)
-    if arguments.waveform == "off":
+    if arguments.waveform == "off" or 0 in points.given(arguments).get("frequencies", ()):
         model = with_static_field(model)
     answers = points.answers(model, points.given(arguments), arguments.waveform or (arguments.times and "impulse"))
     if arguments.waveform and not any(answer.noun == "time" for answer in answers):

@@ -51,6 +51,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--rows", metavar="LIST", help="ports on these rows, counted from 0")
     group.add_argument("--nodes", metavar="LIST", help="ports on these nodes, as the file spells them")
     group.add_argument("--ports", metavar="FILE", help="ports from the columns of this matrix, such as rail.mat:B")
+    group.add_argument("--pairs", metavar="LIST", help="ports A:B between two nodes; at s = 0, effective resistances")
+    group.add_argument("--receivers", metavar="FILE", help="passive receivers from this matrix, n×q or q×n")
+    group.add_argument("--adjacency", action="store_true", help="use minus a graph's adjacency W: --times 1 is exp(W)")
+    group.add_argument("--lowest", metavar="NUMBER", help="no eigenvalue is below this; auto proves a number")
+    group.add_argument("--symmetrise", "--symmetrize", action="store_true", help="use the matrix's symmetric part")
     group.add_argument("--mass", metavar="FILE", help="the mass matrix")
     group.add_argument("--negate", action="store_true", help="use minus the matrix")
     group.add_argument("--columns", metavar="LIST", help="an edge list's two ends and weight, by name or from 1")
@@ -109,10 +114,11 @@ def _report(model: Model, output: str, fields: str | None) -> None:
     for answer in [] if interrupted else points.answers(model):
         print(f"\n{tables.text(model, answer, brief=True)}")
     outcome = {"converged": "converged in", "exact": "exact after"}.get(info["stopped"], "stopped after")
+    bottom = f"no eigenvalue below {info['lowest']:.6g}" if info["lowest"] else "semidefinite"
     setting_up, iterating = (duration(info["seconds"][phase]) for phase in ("assemble", "iterate"))
     print(
         f"\n{outcome} {model.steps:,} step{'s' * (model.steps != 1)}: {setting_up} to set up, "
-        f"{iterating} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak"
+        f"{iterating} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak; {bottom}, {info['semidefinite']}"
     )
     print(f"saved {output}" + (f" and {fields}" if fields and not interrupted else ""))
 
@@ -121,9 +127,10 @@ def _all_overrides(arguments: argparse.Namespace) -> list[str]:
     """Every flag becomes an override, so that the result's record of the problem is complete."""
     overrides = [*_overrides(arguments), *arguments.set]
     kind = kind_of(arguments.problem, overrides)
-    if kind == "matrix" and arguments.nodes is not None:
+    is_graph = arguments.nodes is not None or arguments.pairs is not None or arguments.adjacency
+    if kind == "matrix" and is_graph:
         return ['operator.kind="graph"', *overrides]
-    if kind == "graph" and arguments.rows is not None and arguments.nodes is None and arguments.columns is None:
+    if kind == "graph" and arguments.rows is not None and not is_graph and arguments.columns is None:
         return ['operator.kind="matrix"', *overrides]
     return overrides
 
@@ -131,17 +138,19 @@ def _all_overrides(arguments: argparse.Namespace) -> list[str]:
 def _overrides(arguments: argparse.Namespace) -> list[str]:
     ports = [f"{{row = {_whole(row, '--rows')}}}" for row in _items(arguments.rows, "--rows")]
     ports += [f"{{node = {quoted(node)}}}" for node in _items(arguments.nodes, "--nodes")]
+    ports += [f"{{pair = [{quoted(a)}, {quoted(b)}]}}" for a, b in _pairs(arguments.pairs)]
     if arguments.ports is not None:
         ports.append(f"{{file = {quoted(os.path.abspath(arguments.ports))}}}")
     settings = [f"port=[{', '.join(ports)}]"] if ports else []
     if arguments.mass is not None:
         settings.append(f"operator.mass={quoted(os.path.abspath(arguments.mass))}")
-    if arguments.negate:
-        settings.append("operator.negate=true")
+    if arguments.receivers is not None:
+        settings.append(f"receiver=[{{file = {quoted(os.path.abspath(arguments.receivers))}}}]")
+    settings += [f"operator.{flag}=true" for flag in ("negate", "adjacency", "symmetrise") if getattr(arguments, flag)]
     if columns := _items(arguments.columns, "--columns"):
         settings.append(f"operator.columns=[{', '.join(str(int(c)) if c.isdecimal() else quoted(c) for c in columns)}]")
-    if arguments.pole is not None:
-        settings.append(f"solver.pole={_pole(arguments.pole)}")
+    for name, text in (("pole", arguments.pole), ("lowest", arguments.lowest)):
+        settings += [] if text is None else [f"solver.{name}={_number_or_word(text)}"]
     if arguments.pole_solver is not None:
         settings.append(f"solver.pole_solver={quoted(arguments.pole_solver)}")
     if asked := points.given(arguments):
@@ -163,13 +172,21 @@ def _items(text: str | None, flag: str) -> list[str]:
     return list(filter(None, items))
 
 
+def _pairs(text: str | None) -> list[tuple[str, str]]:
+    """A:B with commas between them. Double quotes protect a comma or a colon in a label."""
+    label = r'\s*("[^"]*"|[^",:]*[^",:\s])\s*'
+    if text is not None and not re.fullmatch(f"{label}:{label}(,{label}:{label})*,?", text):
+        raise InputError(f'--pairs takes pairs of labels such as A:B,C:D or "a:1":"b:2", not {text!r}')
+    return [(a.strip('"'), b.strip('"')) for a, b in re.findall(f"{label}:{label}", text or "")]
+
+
 def _whole(text: str, flag: str) -> int:
     if not text.isdecimal():
         raise InputError(f"{flag} takes whole numbers from 0 up, not {text!r}")
     return int(text)
 
 
-def _pole(text: str) -> str:
+def _number_or_word(text: str) -> str:
     try:
         return repr(float(text))
     except ValueError:

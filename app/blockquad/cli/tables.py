@@ -62,6 +62,8 @@ def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
     lines += ["", *_table([answer.noun, "2-norm", "error", "relative"], wholes, len(value), most_rows)]
     if reduction_of(model).medium is not None and answer.noun != "shift":
         lines.append(f"H in A/m and E in V/m for a source of unit moment, with z up; {_CONVENTIONS[answer.waveform]}.")
+    elif answer.noun == "frequency":
+        lines.append("This is the first-order response Bᵀ(K + iωM)⁻¹B at ω = 2πf, not the structural one of K − ω²M.")
     entry_rtol, entry_atol = (model.info.get(name) or 0 for name in ("entry_rtol", "entry_atol"))
     missed = np.count_nonzero(estimate.entry_error > np.maximum(entry_atol, entry_rtol * np.abs(value)))
     if missed and (entry_rtol or entry_atol):

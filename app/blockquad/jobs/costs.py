@@ -11,17 +11,10 @@ from blockquad.krylov.pole import WORK_BLOCKS, starts_promoted
 from blockquad.krylov.stopping import expected_steps
 from blockquad.krylov.targets import pole_rates
 from blockquad.krylov.task import Task
-from blockquad.operators.base import Operator
-from blockquad.operators.entries import times
 from blockquad.operators.grids.gridded import GridOperator
-from blockquad.operators.noise import normal
 from blockquad.quadrature.bands import nearest_pole
-from blockquad.solvers import cholesky
-from blockquad.solvers.direct import grid_factor_bytes
+from blockquad.solvers.fill import fill_of
 from blockquad.solvers.measured import has_grid_pencil
-
-LEVELS = 12
-"""How far the growth of a neighbourhood is followed, to tell the dimension of a matrix's graph."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +35,9 @@ class Route:
 def plain_route(task: Task, *, to_the_end: bool = False) -> Route:
     """With `to_the_end`, as if no number of steps were given. Collective."""
     operator, settings, width = task.operator, task.settings, task.width
-    steps = expected_steps(task.queries, operator.norm() or 1.0, settings, receivers=task.receivers.count > 0)
+    steps = expected_steps(
+        task.queries, operator.norm() + abs(task.bottom.lowest) or 1.0, settings, receivers=task.receivers.count > 0
+    )
     steps = steps if to_the_end else settings.steps or steps
     need = 8 * operator.size * (3 * width + 4)
     if isinstance(operator, GridOperator) and not _has_stencil(task):
@@ -74,10 +69,8 @@ def pole_routes(task: Task, poles: tuple[float, ...]) -> list[Route]:
     shared = solves * (size * (60 + 1.5 * solves / len(poles)) + (0 if on_grid else 25 * nonzeros)) * 1e-9
     held = basis + (40 * size if on_grid else 12 * nonzeros)
 
-    flops, factor = _factor(operator)
-    copies = 1 if cholesky.has_mumps() else ranks
-    direct = len(poles) * (flops / 20e9 + 4 * factor / 2e9 + 5e-6 * size) + steps * (1 + width / 8) * factor / 2e9
-    direct *= 1 if cholesky.has_mumps() else 5 * ranks
+    fill = fill_of(operator)
+    direct = len(poles) * fill.seconds + steps * (1 + width / 8) * fill.solve_seconds
 
     iterations = 1 + digits / (2 if is_passive else 2.5)
     if isinstance(operator, GridOperator) and on_grid:
@@ -92,7 +85,7 @@ def pole_routes(task: Task, poles: tuple[float, ...]) -> list[Route]:
         iterations *= 1000 if isinstance(operator, GridOperator) else 3  # Plain multigrid does not suit a curl.
     iterative = len(poles) * setup + solves * iterations * each * 1e-9
     return [
-        Route("direct", poles, steps, (direct + shared) / ranks, held + copies * factor + 36 * nonzeros),
+        Route("direct", poles, steps, (direct + shared) / ranks, held + fill.bytes + 36 * nonzeros),
         Route("iterative", poles, steps, (iterative + shared) / ranks + 1e-3 * steps * iterations, held + own),
     ]
 
@@ -101,30 +94,3 @@ def _has_stencil(task: Task) -> bool:
     return (
         isinstance(task.operator, GridOperator) and task.settings.kernel in ("auto", "stencil") and native.available()
     )
-
-
-def _factor(operator: Operator) -> tuple[float, float]:
-    """The operations and the bytes of a sparse Cholesky factorisation. Collective."""
-    if isinstance(operator, GridOperator):
-        shape = sorted(operator.grid.shape)
-        flops = operator.size * (20 * shape[0] if len(shape) == 2 else 30 * shape[0] ** 2 * shape[1])
-        return flops, grid_factor_bytes(operator)
-    front = _separator(operator)
-    return 10 * front**3, min(100 * front**2 + 30.0 * (operator.nonzeros or 0), 16.0 * operator.size**2) + 1e6
-
-
-def _separator(operator: Operator) -> float:
-    """About the rows that cut a matrix's graph in two, from how fast the neighbourhoods of a few rows grow."""
-    size, comm, matrix = operator.size, operator.comm, operator.matrix()
-    if size <= 2000:
-        return size / 4
-    rows = np.arange(*matrix.getOwnershipRange())
-    seeds, weights = (size * np.array([0.171, 0.503, 0.829])).astype(int), 2 + np.tanh(normal(rows, 0, 0))
-    reached, counts = np.isin(rows, seeds), [len(seeds)]
-    while len(counts) <= LEVELS and counts[-1] < size / 4:
-        reached |= times(matrix, reached * weights) != 0
-        counts.append(comm.allreduce(int(reached.sum())))
-    level = len(counts) - 1
-    dimension = max(1.0, np.log(counts[-1] / counts[level // 2]) / np.log((level + 0.5) / (level // 2 + 0.5)))
-    growth = max(1.0, (counts[-1] - counts[-2]) / len(seeds))
-    return float(min(size / 4, growth * (len(seeds) * size / counts[-1]) ** (1 - 1 / dimension) / dimension))

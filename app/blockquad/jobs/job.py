@@ -8,7 +8,9 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 from blockquad.errors import AccuracyWarning, OutputError
@@ -17,6 +19,7 @@ from blockquad.jobs.identity import fingerprint
 from blockquad.jobs.keeper import Keeper
 from blockquad.jobs.plan import plan_of
 from blockquad.jobs.shortfall import shortfall
+from blockquad.jobs.steady import grounded_task
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.choice import NOT_BUILT
 from blockquad.krylov.plain import PlainRun
@@ -24,11 +27,15 @@ from blockquad.krylov.pole import PoleRun
 from blockquad.krylov.run import Outcome, Run
 from blockquad.krylov.task import Task
 from blockquad.model import Model, record_of
+from blockquad.operators.graph import counted
 from blockquad.parallel.collective import decided, released
 from blockquad.parallel.memory import peak_bytes
+from blockquad.quadrature.reduction import Known
+from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, rounded_bottom, spectral_scale
 from blockquad.solvers.cholesky import TooLarge
 from blockquad.storage import checkpoint
 
+FINISHED = ("converged", "exact", "steps")
 INTERRUPTED = ("signal", "wall_time")
 RESUMABLE = (*INTERRUPTED, "max_steps", "memory")
 
@@ -40,7 +47,11 @@ class Job:
 
     run: Run
 
-    def __init__(self, task: Task, control: Control, record: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, task: Task, control: Control, record: Mapping[str, Any] | None = None, *, is_quiet: bool = False
+    ) -> None:
+        self._is_quiet = is_quiet
+        self._known: Known | None = None
         self.task, self.control, self.comm = task, control, task.operator.comm
         self._record = {**(record or {}), "fingerprint": fingerprint(task)} if record or control.output else {}
         self._notes, self._outcome = list(task.notes), Outcome()
@@ -51,7 +62,41 @@ class Job:
 
     def finish(self) -> Model:
         """Run to the end, and write the output file if there is one."""
-        self._begin()
+        steady = self._steady()
+        try:
+            outcome = self._walk(resume=self.control.resume)
+        except Indefinite as refusal:
+            if not refusal.is_slight or self.task.settings.lowest is not None or not self.task.operator.nonzeros:
+                raise
+            self.close()
+            bottom = rounded_bottom(self.task.operator)
+            if not -FILE_ROUNDING * spectral_scale(self.task.operator) < bottom.lowest < 0:
+                raise
+            self.task = self.task.above(bottom)
+            self._note(str(bottom.note))
+            outcome = self._walk(resume=False)
+        self._outcome = (
+            outcome if steady is None or outcome.stopped not in FINISHED or steady.stopped in FINISHED else steady
+        )
+        self._shortfall = shortfall(self._outcome, self.run)
+        return self._saved()
+
+    def _steady(self) -> Outcome | None:
+        """Find F(0) first, if that needs a job of its own."""
+        if self.task.grounds is None:
+            return None
+        control = replace(self.control, output=None, resume=False)
+        with grounded_task(self.task) as task, released(Job(task, control, is_quiet=True), self.comm) as job:
+            response = (model := job.finish()).resolvent([0])
+        self._known = Known(response.value[0], response.entry_error[0])
+        self._notes.append(text := f"s = 0 took {counted(model.steps, 'step')} of its own, with the network grounded")
+        self._log(logging.INFO, f"note: {text}")
+        self._charge("iterate")
+        return job._outcome
+
+    def _walk(self, *, resume: bool) -> Outcome:
+        """Along the plan's routes, until one has done what can be done."""
+        self._begin(resume)
         while cause := self._trouble(outcome := self._iterate()):
             earlier = self.run
             if not self._turn(cause):
@@ -66,13 +111,12 @@ class Job:
             self._note(f"that did worse, so the result is that of the {self._best[0].solver or 'plain'} route")
             self._best, (self.run, outcome) = (self.run, outcome), self._best
         self._forget_best()
-        self._outcome = outcome
-        return self._saved()
+        return outcome
 
     def warn_if_short(self) -> None:
         """For the entry point to call last, since a warning may be turned into an error."""
-        if text := shortfall(self._outcome, self.run):
-            warning = AccuracyWarning(text)
+        if self._shortfall:
+            warning = AccuracyWarning(self._shortfall)
             warning.stopped = self._outcome.stopped
             warnings.warn(warning, stacklevel=3)
 
@@ -80,11 +124,12 @@ class Job:
         self._forget_best()
         if hasattr(self, "run"):
             self.run.close()
+            del self.run
 
-    def _begin(self) -> None:
+    def _begin(self, resume: bool) -> None:
         """Start or restore the first run."""
         task, output, saved = self.task, self.control.output, None
-        if output is not None and self.control.resume:
+        if output is not None and resume:
             saved = decided(self.comm, lambda: checkpoint.find(output, self._record["fingerprint"]))
         plan = plan_of(task, saved.reduction if saved else None)
         self._routes, self._budget = list(plan.routes), plan.budget
@@ -101,7 +146,7 @@ class Job:
             steps, lost = saved.reduction.shape.steps, self.run.count < saved.reduction.shape.steps
             remark = ", whose steps are taken again: it has no basis for these poles" * lost
             self._log(logging.INFO, f"resuming from step {steps:,} of {output}{remark}")
-        elif self.control.resume:
+        elif resume:
             self._log(logging.INFO, f"{output} holds no checkpoint yet, so the run starts afresh")
 
     def _turn(self, cause: str, begin: Callable[[Run], None] = lambda run: run.start()) -> bool:
@@ -160,19 +205,22 @@ class Job:
     def _model(self) -> Model:
         """Rank 0's model of the steps so far, on every rank."""
         run, standing, stopped = self.run, self._outcome.standing, self._outcome.stopped
+        poles = _poles(run)
         info = self.task.facts() | {
             "ranks": self.comm.size,
             "kernel": run.kernel_name,
-            "pole": run.poles[len(run.poles) // 2] if run.poles else None,
-            "poles": list(run.poles),
+            "pole": poles[len(poles) // 2] if poles else None,
+            "poles": poles,
             "pole_solver": run.solver,
-            "converged": bool(standing and standing.is_met) if self.task.queries else stopped == "exact",
+            "converged": bool(standing and standing.is_met) if self.task.has_points else stopped == "exact",
             "stopped": stopped,
             "seconds": dict(self._seconds),
             "peak_memory_bytes": peak_bytes(self.comm),
             "notes": list(self._notes),
         }
-        return self.comm.bcast(Model(run.reduction(), self.task.names, info | self._record))
+        return self.comm.bcast(
+            Model(replace(run.reduction(), steady=self._known), self.task.names, info | self._record)
+        )
 
     def _checkpoint(self) -> Model:
         self._charge("iterate")
@@ -214,14 +262,20 @@ class Job:
         self._log(logging.WARNING, text)
 
     def _log(self, level: int, text: str) -> None:
-        if self.comm.rank == 0:
+        if self.comm.rank == 0 and not self._is_quiet:
             log.log(level, text)
+
+
+def _poles(run: Run) -> list[float]:
+    """As s₀ in A + s₀M. A run measures them from `lowest`."""
+    asked = run.task.settings.pole
+    return [float(asked) if isinstance(asked, Real) else pole - run.task.bottom.lowest for pole in run.poles]
 
 
 def _described(run: Run) -> str:
     if not run.poles:
         return f"the kernel {run.kernel_name}"
-    poles = ", ".join(f"{pole:.4g}" for pole in run.poles)
+    poles = ", ".join(f"{pole:.4g}" for pole in _poles(run))
     return f"the pole{'s' * (len(run.poles) > 1)} {poles} with the {run.solver} solver"
 
 

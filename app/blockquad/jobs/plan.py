@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from blockquad.krylov.task import Task
 from blockquad.operators.grids.gridded import GridOperator
 from blockquad.parallel.memory import available_bytes
 from blockquad.quadrature.reduction import Reduction
-from blockquad.runtime import PETSc
+from blockquad.solvers.bottom import spectral_scale
 
 ONE_BAND, BAND, NARROW_BAND = 4.5, 3.4, 1.7
 """The decades of shifts that one pole serves; that each of several does; and that each does to lower the floor."""
@@ -41,11 +42,14 @@ def plan_of(task: Task, saved: Reduction | None = None) -> Plan:
         raise InputError('a mass that is not diagonal and positive needs a pole, so pole cannot be "none"')
     is_asked = settings.pole not in (None, "none") or settings.pole_solver != "auto" or operator.mass() is not None
     if saved is not None:
-        had = saved.shape.poles
-        if (is_asked and not had) or settings.pole not in (None, *((*had[:1], "auto") if had else ["none"])):
+        had = [pole - saved.lowest for pole in saved.shape.poles]
+        is_same = bool(had) and (
+            settings.pole == "auto" or (isinstance(settings.pole, Real) and math.isclose(settings.pole, had[0]))
+        )
+        if (is_asked and not had) or not (settings.pole is None or is_same or (settings.pole == "none" and not had)):
             asked = settings.pole or f'pole_solver = "{settings.pole_solver}"'
             raise InputError(
-                f"the checkpoint has the pole {had[0] if had else 'none'}, so it cannot go on with {asked}"
+                f"the checkpoint has the pole {f'{had[0]:g}' if had else 'none'}, so it cannot go on with {asked}"
             )
         is_asked = bool(had)
     if not is_asked and (settings.pole == "none" or not operator.nonzeros):
@@ -75,10 +79,11 @@ def _poles(task: Task, saved: Reduction | None, one_band: float = ONE_BAND, each
     """The geometric mean of each band's least and greatest shift; with no shifts, a point well down the spectrum."""
     operator, settings, had = task.operator, task.settings, saved.shape.poles if saved else ()
     if not isinstance(settings.pole, str | None):
-        return (float(settings.pole),)
+        if settings.pole + task.bottom.lowest <= 0:
+            raise InputError(f"the pole {settings.pole:g} must be above -lowest = {-task.bottom.lowest:g}")
+        return (float(settings.pole) + task.bottom.lowest,)
     if not task.queries:
-        mass = operator.mass()
-        return had or (1e-3 * (operator.norm() or 1.0) / (1.0 if mass is None else mass.norm(PETSc.NormType.INFINITY)),)
+        return had or (1e-3 * spectral_scale(operator),)
     sizes = np.sort(np.abs(np.concatenate([query.typical_shifts() for query in task.queries])))
     decades = np.log10(sizes) - np.log10(sizes[0])
     count = 1 if decades[-1] <= one_band or settings.steps else math.ceil(decades[-1] / each)

@@ -44,6 +44,8 @@ def reduce(
     max_steps: int = MAX_STEPS,
     pole: float | str | None = None,
     pole_solver: str = "auto",
+    lowest: float | str | None = None,
+    symmetrise: bool = False,
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -60,8 +62,8 @@ def reduce(
     The run goes on until error ≤ max(atol, rtol·‖value‖) at all the shifts, times and frequencies. If `max_steps` or
     rounding stops it first, it warns, and the model's `converged` is false. Bad input raises InputError on all ranks.
 
-    A: real, symmetric and positive semidefinite; a petsc4py Mat, a SciPy matrix or LinearOperator, a NumPy array, a
-        Diffusion2D or a Maxwell3D.
+    A: real, symmetric, and positive semidefinite unless `lowest` is given; a petsc4py Mat, a SciPy matrix or
+        LinearOperator, a NumPy array, a Diffusion2D or a Maxwell3D.
     B: n or n×p; an array or sparse matrix that every rank has, or a Vec, Mat or BV; with a Mat, also each rank's
         own rows; on a grid, a list of ports.
     mass: M in Bᵀ(A + sM)⁻¹B; a matrix, or the vector of its diagonal.
@@ -73,6 +75,8 @@ def reduce(
     pole: iterate on the inverse of A + pole·M; "auto" chooses one or more from the shifts. By default a pole is used
         when the mass calls for it, or when that is faster or more accurate, which "none" forbids.
     pole_solver: "direct" or "iterative", either of which asks for a pole; "auto" takes the faster that fits.
+    lowest: A has no eigenvalue below this number, which may be negative; "auto" proves one.
+    symmetrise: use ½(A + Aᵀ), and say in the notes how far that is from A.
     enrich, seed: add this many random columns to the block.
     kernel: "stencil", "csr" or "petsc"; "auto" is the first that applies.
     output: save the model to this file, with a checkpoint if the run was cut short or may be.
@@ -93,7 +97,8 @@ def reduce(
         settings = Settings(
             shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
             entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
-            pole_solver=pole_solver, enrich=enrich, seed=seed, kernel=kernel, checkpoint_seconds=checkpoint_seconds,
+            pole_solver=pole_solver, lowest=lowest, symmetrise=symmetrise, enrich=enrich, seed=seed, kernel=kernel,
+            checkpoint_seconds=checkpoint_seconds,
         )  # fmt: skip
     with _job(A, B, mass, receivers, settings, control, comm) as job:
         model = job.finish()
@@ -130,6 +135,8 @@ def fields(
     max_steps: int = MAX_STEPS,
     pole: float | str | None = None,
     pole_solver: str = "auto",
+    lowest: float | str | None = None,
+    symmetrise: bool = False,
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -151,7 +158,8 @@ def fields(
         settings = Settings(
             shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
             entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
-            pole_solver=pole_solver, enrich=enrich, seed=seed, kernel=kernel, checkpoint_seconds=checkpoint_seconds,
+            pole_solver=pole_solver, lowest=lowest, symmetrise=symmetrise, enrich=enrich, seed=seed, kernel=kernel,
+            checkpoint_seconds=checkpoint_seconds,
         )  # fmt: skip
     with _job(A, B, mass, receivers, settings, control, comm) as job:
         check_fields(job.task)
@@ -177,7 +185,11 @@ def _job(
     if isinstance(A, GridOperator) and mass is not None:
         raise InputError("a grid operator has its own mass, the conductivity, and takes no other")
     with released(ExitStack(), comm) as cleanup:
-        operator = A if isinstance(A, GridOperator) else MatrixOperator(A, mass=mass, comm=comm)
+        operator = (
+            A
+            if isinstance(A, GridOperator)
+            else MatrixOperator(A, mass=mass, comm=comm, symmetrise=settings.symmetrise)
+        )
         if not is_assembled(operator):
             cleanup.callback(operator.close)
         job = Job(Task.of(operator, B, receivers, settings), control)

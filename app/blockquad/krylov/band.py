@@ -11,8 +11,9 @@ from blockquad.errors import InputError
 from blockquad.krylov.basis import Basis, orthonormalised
 from blockquad.krylov.task import Task
 from blockquad.operators.noise import normal
+from blockquad.quadrature.bands import Top
 from blockquad.quadrature.projection import Projection
-from blockquad.quadrature.tridiagonal import EPS
+from blockquad.quadrature.tridiagonal import EPS, ROUNDING
 from blockquad.solvers.measured import MeasuredSolver
 from blockquad.solvers.pencil import Pencil
 
@@ -26,6 +27,20 @@ def outputs_of(task: Task, pencil: Pencil) -> scipy.sparse.csr_matrix:
         noise = normal(pencil.rows, column, task.settings.seed)[None]
         parts.append(scipy.sparse.csr_matrix(pencil.from_rows(noise) * pencil.roots_of_mass()))
     return scipy.sparse.vstack(parts, format="csr")
+
+
+def top_of(task: Task, pencil: Pencil, outputs: scipy.sparse.csr_matrix) -> Top | None:
+    """None for a mass that is singular, or nearly so. Collective."""
+    outputs, inverse = outputs[: len(task.names)], pencil.diagonal_below()
+    if (found := pencil.mass_solved(outputs[: task.ports.count].toarray())) is None:
+        return None
+    lengths, (value, spreads) = np.sqrt(pencil.summed(outputs.power(2) @ inverse)), pencil.taps(outputs, found[0])
+    error = ROUNDING * spreads + np.outer(lengths, found[1])
+    least_mass = (
+        1.0 if task.operator.mass() is None else 1 / pencil.comm.allreduce(pencil.pole * inverse.max(initial=0), max)
+    )
+    span = task.operator.norm() / least_mass + abs(task.bottom.lowest)
+    return Top(pencil.pole * value, pencil.pole * error, np.sqrt(pencil.pole) * (1 + 1e-9) * lengths, span)
 
 
 class Band:

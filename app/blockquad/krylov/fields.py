@@ -15,7 +15,7 @@ from blockquad.krylov.task import Task
 from blockquad.parallel.collective import decided
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.coefficients import coefficients, solver_of
-from blockquad.quadrature.queries import Times
+from blockquad.quadrature.queries import KINDS, Times
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
 from blockquad.runtime import MPI
 
@@ -35,6 +35,8 @@ class Repeatable(Protocol):
 
 def check_fields(task: Task) -> None:
     """Refuse, before the run, fields that cannot be given. Collective."""
+    if sum(len(task.settings.points(kind)) for kind in KINDS) != sum(len(query.points) for query in task.queries):
+        raise InputError("fields are not given at t = 0, nor at s = 0 or f = 0 where A is singular")
     if len(task.queries) != 1:
         raise InputError("fields need either shifts, or times, or frequencies")
     query = task.queries[0]

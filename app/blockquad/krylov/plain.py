@@ -44,7 +44,13 @@ class PlainRun(Run):
         r0, norms = lanczos.begin(self.kernel, block, self.comm), self._receivers.lengths()
         rounding = ROUNDING + EPS * operator.longest_row / 4  # The roundings of like terms all go one way.
         self.tridiagonal = Tridiagonal(
-            r0, task.ports.count, operator.size, operator.norm() or 1e-100, norms, rounding=rounding
+            r0,
+            task.ports.count,
+            operator.size,
+            operator.norm() or 1e-100,
+            norms,
+            rounding=rounding,
+            lowest=task.bottom.lowest,
         )
 
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
@@ -52,14 +58,16 @@ class PlainRun(Run):
         for name in ("previous", "current"):
             self.kernel.start(read_block(name, self.rows))
             self.kernel.advance(np.eye(self.task.width))
-        self.tridiagonal = replace(saved.tridiagonal, steps=list(saved.tridiagonal.steps))
+        self.tridiagonal = replace(
+            saved.tridiagonal, steps=list(saved.tridiagonal.steps), lowest=self.task.bottom.lowest
+        )
 
     def steps(self) -> Iterator[Step]:
         """The bare recurrence, with no test for stopping."""
         return lanczos.recur(self.kernel, self.tridiagonal, self._receivers.listen, self.comm)
 
     def iterate(self, supervisor: Supervisor) -> Outcome:
-        monitor, steps = Monitor(self.tridiagonal, self.task.queries, self.task.settings, self.comm), self.steps()
+        monitor, steps = Monitor(self.tridiagonal, self.task), self.steps()
         while True:
             done, pause = decided(self.comm, partial(self._verdict, monitor, supervisor))
             stop = "exact" if self.tridiagonal.exact else self._limit() or (supervisor.pause() if pause else None)

@@ -11,7 +11,7 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.krylov import targets
-from blockquad.krylov.band import Band, outputs_of
+from blockquad.krylov.band import Band, outputs_of, top_of
 from blockquad.krylov.basis import Basis
 from blockquad.krylov.run import Outcome, Outlook, ReadBlock, Run, Supervisor
 from blockquad.krylov.standing import Standing, are_unlike
@@ -24,6 +24,7 @@ from blockquad.quadrature.galerkin import Galerkin
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.queries import Query, Times
 from blockquad.quadrature.reduction import Reduction
+from blockquad.solvers.bottom import Indefinite, refusal
 from blockquad.solvers.cholesky import NotDefinite
 from blockquad.solvers.measured import MeasuredSolver, pencil_of
 
@@ -65,7 +66,10 @@ class PoleRun(Run):
         self._union: Union | None = None
         with self._explained():
             self.rows = self._solver_for(0).pencil.rows
-            self.is_proved = self._solver_for(0).pencil.is_proved
+            self._top = top_of(task, self._solver_for(0).pencil, self._outputs)
+        if self._top is None and not task.settings.points("times").all():
+            self.close()
+            raise InputError("t = 0 gives BᵀM⁻¹B, but the mass is singular, or too nearly so")
 
     @property
     def count(self) -> int:
@@ -77,7 +81,8 @@ class PoleRun(Run):
 
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
         pencil = self._solver_for(0).pencil
-        if not isinstance(saved, Bands) or saved.shape.poles != self.poles[: len(saved.projections)]:
+        is_ours = isinstance(saved, Bands) and saved.lowest == self.task.bottom.lowest
+        if not (isinstance(saved, Bands) and is_ours and saved.shape.poles == self.poles[: len(saved.projections)]):
             return self.start()
         for index, projection in enumerate(saved.projections):
             self._bands.append(Band(projection, Basis(pencil.length)))
@@ -101,7 +106,14 @@ class PoleRun(Run):
 
     def reduction(self) -> Bands:
         projections = tuple(band.projection for band in self._bands)
-        return Bands(self.task.operator.size, projections, self._union, medium=self.task.medium)
+        return Bands(
+            self.task.operator.size,
+            projections,
+            self._union,
+            self._top,
+            self.task.bottom.lowest,
+            medium=self.task.medium,
+        )
 
     def blocks(self) -> dict[str, tuple[int, Callable[[], np.ndarray]]]:
         assert self._open is not None
@@ -139,7 +151,7 @@ class PoleRun(Run):
         """Only one pole's solver exists at a time."""
         if self._open is None or self._open.pencil.pole != self.poles[index]:
             self.close()
-            self._open = MeasuredSolver(self.task.operator, self.poles[index], self.solver)
+            self._open = MeasuredSolver(self.task.operator, self.poles[index], self.solver, self.task.bottom.lowest)
             self._outputs = outputs_of(self.task, self._open.pencil)
             if 0 < index < len(self._bands):
                 self._bands[index].check(self._open.pencil)
@@ -219,7 +231,9 @@ class PoleRun(Run):
         return _Look(standing, targets.shared_out(allowed / (1 + min(left, 100)), model.influence(shifts)), left)
 
     def _each_port(self, projection: Projection) -> bool:
-        return are_unlike(np.linalg.norm(projection.outputs[: projection.ports], axis=1), self.task.settings)
+        return self.task.each_port or are_unlike(
+            np.linalg.norm(projection.outputs[: projection.ports], axis=1), self.task.settings
+        )
 
     def _solves_are_to_blame(self, index: int, standing: Standing) -> bool:
         own = self._bands[index].projection
@@ -242,7 +256,7 @@ class PoleRun(Run):
             return
         pole = float(np.sqrt(self.poles[0]) * np.sqrt(self.poles[-1]))
         columns: list[list[np.ndarray]] = [[], []]
-        with closing(pencil_of(self.task.operator, pole)) as pencil:
+        with closing(pencil_of(self.task.operator, pole, self.task.bottom.lowest)) as pencil:
             for view in (view for band in self._bands for _, view in band.basis.parts(0, band.projection.order)):
                 for found, image in zip(columns, (pencil.product(view).image, pencil.mass_times(view)), strict=True):
                     found.append(
@@ -257,10 +271,9 @@ class PoleRun(Run):
             yield
         except NotDefinite:
             self.close()
-            culprit = "A is indefinite, not positive semidefinite"
-            if self.task.operator.mass() is not None:
-                culprit = "A or M is indefinite, not positive semidefinite, or they share a null vector"
-            raise NotDefinite(f"{culprit}, so no bound holds: the run with a pole has met a negative energy") from None
+            operator, evidence = self.task.operator, "the run with a pole has met a negative energy"
+            evidence += ", which a null vector that they share would give too" * (operator.mass() is not None)
+            raise Indefinite(str(refusal(operator, self.task.bottom.lowest, evidence)), is_slight=True) from None
         except InputError:
             self.close()
             raise

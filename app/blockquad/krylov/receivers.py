@@ -8,6 +8,10 @@ import scipy.sparse
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.operators.columns import Columns
 from blockquad.runtime import MPI
+from blockquad.solvers.pencil import exact_times
+
+SHORT = 32
+"""A receiver with more terms on a rank is summed with compensation, since like terms round all one way."""
 
 
 class Receivers:
@@ -22,7 +26,11 @@ class Receivers:
         """CᵀQᵢ."""
         if self._count == 0:
             return np.zeros((0, 0))
-        return self._summed(self._weights @ kernel.pick(self._touched))
+        block, weights = kernel.pick(self._touched), self._weights
+        if np.diff(weights.indptr).max() <= SHORT:
+            return self._summed(weights @ block)
+        rows = weights.indptr.astype(np.int64), weights.indices.astype(np.int32, copy=False), weights.data
+        return self._summed(np.transpose([np.add(*exact_times(*rows, column.copy())) for column in block.T]))
 
     def lengths(self) -> np.ndarray:
         return np.sqrt(self._summed(np.asarray(self._weights.power(2).sum(axis=1), float).ravel()))

@@ -33,6 +33,8 @@ class Settings:
     max_steps: int = MAX_STEPS
     pole: float | str | None = None
     pole_solver: str = "auto"
+    lowest: float | str | None = None
+    symmetrise: bool = False
     enrich: int = 0
     seed: int = 0
     kernel: str = "auto"
@@ -54,6 +56,9 @@ class Settings:
             raise InputError(f"pole_solver must be one of {', '.join(POLE_SOLVERS)}, not {self.pole_solver!r}")
         if self.pole == "none" and self.pole_solver != "auto":
             raise InputError(f'pole_solver = "{self.pole_solver}" asks for a pole, which pole = "none" forbids')
+        is_number = _is(self.lowest, Real) and abs(self.lowest) < 1e80  # type: ignore[arg-type]
+        if not (is_number or self.lowest is None or (isinstance(self.lowest, str) and self.lowest == "auto")):
+            raise InputError(f'lowest must be a finite number or "auto", not {self.lowest!r}')
         if self.kernel not in ("auto", *KERNELS):
             raise InputError(f"kernel must be one of auto, {', '.join(KERNELS)}, not {self.kernel!r}")
         interval = self.checkpoint_seconds

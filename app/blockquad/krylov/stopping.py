@@ -7,17 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from blockquad.errors import InputError
 from blockquad.krylov.run import Outlook
 from blockquad.krylov.settings import Settings
 from blockquad.krylov.standing import Standing, are_unlike
+from blockquad.krylov.task import Task
 from blockquad.parallel.collective import decided
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.node import Ladder, Node
+from blockquad.quadrature.polynomial import sharpened
 from blockquad.quadrature.queries import Query, Times
 from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.tridiagonal import Tridiagonal
-from blockquad.runtime import MPI
+from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, refusal
 
 WATCHED = 3
 """How many of a query's points are tested as the run goes."""
@@ -41,14 +42,17 @@ def rates(query: Query, norm: float) -> np.ndarray:
 class Monitor:
     """Tests the slowest few points as the run goes, on rank 0, and has the ranks confirm all of them before a stop."""
 
-    def __init__(self, tridiagonal: Tridiagonal, queries: list[Query], settings: Settings, comm: MPI.Comm) -> None:
+    def __init__(self, tridiagonal: Tridiagonal, task: Task) -> None:
+        queries, settings, comm, self._task = task.queries, task.settings, task.operator.comm, task
         self._tridiagonal, self._queries, self._comm = tridiagonal, queries, comm
         self._ladder, self._settings = Ladder(tridiagonal), settings
         self._expected = expected_steps(
-            queries, tridiagonal.norm, settings, receivers=tridiagonal.receiver_norms.size > 0
+            queries, tridiagonal.span, settings, receivers=tridiagonal.receiver_norms.size > 0
         )
         lengths = np.linalg.norm(tridiagonal.r0[:, : tridiagonal.ports], axis=0)
-        self._measure = partial(Standing.of, settings=settings, each_port=are_unlike(lengths, settings))
+        self._measure = partial(
+            Standing.of, settings=settings, each_port=task.each_port or are_unlike(lengths, settings)
+        )
         self._watched = [query.subset(self._suspects(query)) for query in queries]
         self._sweeps: list[Sweep] = []
         self._history: list[tuple[int, float]] = []
@@ -59,10 +63,9 @@ class Monitor:
         """Refuses an A that T shows to be indefinite. Rank 0 only."""
         node, tridiagonal = self._ladder.node(), self._tridiagonal
         if node.negative_eigenvalue:
-            raise InputError(
-                "A is indefinite, not positive semidefinite, so no bound holds: "
-                f"step {len(tridiagonal.steps)} has shown an eigenvalue below {node.negative_eigenvalue:.1e}"
-            )
+            found = f"an eigenvalue below {tridiagonal.lowest + node.negative_eigenvalue:.3g}"
+            error = refusal(self._task.operator, tridiagonal.lowest, f"step {len(tridiagonal.steps)} has shown {found}")
+            raise Indefinite(str(error), -node.negative_eigenvalue < FILE_ROUNDING * tridiagonal.span)
         return node
 
     def look(self) -> bool:
@@ -76,7 +79,7 @@ class Monitor:
         parts = []
         for query, sweep in zip(self._watched, self._sweeps, strict=True):
             sweep.node = node
-            parts.append(self._measure(query.answer(sweep.after(steps))))
+            parts.append(self._measure(sharpened(query.answer(sweep.after(steps)), query, self._tridiagonal, node)))
         self.standing = Standing.joined(parts)
         self._history.append((steps, float(self.standing.to_go.max(initial=0))))
         return self._history[-1][1] <= 1
@@ -128,7 +131,8 @@ class Monitor:
     def _judge(self, query: Query, node: Node) -> Standing:
         shifts = query.shifts()
         if isinstance(query, Times):
-            return self._measure(query.answer(enclose(self._tridiagonal, shifts, node)))
+            found = query.answer(enclose(self._tridiagonal, shifts, node))
+            return self._measure(sharpened(found, query, self._tridiagonal, node))
 
         def well_within(resolvents: Enclosure, which: np.ndarray) -> np.ndarray:
             standing = self._measure(query.subset(which).answer(resolvents))
@@ -138,7 +142,7 @@ class Monitor:
 
     def _suspects(self, query: Query) -> np.ndarray:
         """The slowest points in theory."""
-        order = np.argsort(rates(query, self._tridiagonal.norm))
+        order = np.argsort(rates(query, self._tridiagonal.span))
         if len(order) <= WATCHED and not isinstance(query, Times):
             return order
         return np.unique(order[[0, -1]]) if isinstance(query, Times) else order[:WATCHED]

@@ -26,6 +26,10 @@ class Operator(ABC):
     """Whether the user spread the rows, and so may give each rank its own rows of B."""
     longest_row: int = 0
     """The most nonzeros in a row of A or M, where that may be more than a few dozen."""
+    is_constructed: bool = False
+    """Whether it was built here, and so is known to be symmetric and semidefinite."""
+    notes: tuple[str, ...] = ()
+    """What was changed in the user's matrices."""
     entry_rounding: float = 0.0
     """The relative error of the entries, where they were computed here and are not the user's own numbers."""
 

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.operators.entries import absolute, diagonal, local_rows, times
+from blockquad.operators.entries import absolute, closing_mat, diagonal, local_rows, times
 from blockquad.operators.noise import normal
 from blockquad.parallel.collective import together
+from blockquad.parallel.ghosts import LocalMatrix
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI, PETSc
 
 ROUNDED_ASYMMETRY = 1e-12
-"""Relative to a row's size. A matrix that was computed in floating point may be off by this much."""
+"""Relative to √(aᵢᵢaⱼⱼ). A matrix that was computed in floating point may be off by this much."""
 
 
-def check_entries(matrix: PETSc.Mat, name: str) -> tuple[float, bool]:
-    """Check an AIJ matrix. Return an upper bound on its norm, and whether rounding has left it visibly unsymmetric."""
+def checked_norm(matrix: PETSc.Mat, name: str) -> float:
+    """An upper bound on the norm of an AIJ matrix, whose entries must be finite."""
     comm, rows = matrix.comm.tompi4py(), np.arange(*matrix.getOwnershipRange())
     if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
         with together(comm):
@@ -24,20 +27,45 @@ def check_entries(matrix: PETSc.Mat, name: str) -> tuple[float, bool]:
             for at in np.flatnonzero(~(np.abs(entries.data) < 1e140))[:1]:
                 place = f"{name}[{rows[entries.row[at]]}, {entries.col[at]}]"
                 raise InputError(f"{place} is {entries.data[at]}; every entry must be finite, and below 1e80")
-    sizes = absolute(matrix)
-    try:
-        norm = _norm(sizes, comm)
-        probe = np.tanh(normal(rows, 0, 0))
-        probe = np.copysign(0.5, probe) + probe / 2
-        scale = times(sizes, np.abs(probe)) + 1e-3 * norm * (name == "A") + np.finfo(float).tiny
-    finally:
-        sizes.destroy()
-    misses = np.abs(times(matrix, probe) - times(matrix, probe, matrix.multTranspose)) / scale
-    miss, row = _largest(misses, rows, comm)
-    if miss > ROUNDED_ASYMMETRY:
-        _refuse_asymmetry(matrix, name, row, comm)
-    _check_diagonal(diagonal(matrix), rows, norm, name, comm)
-    return norm, miss > 16 * EPS
+    with closing_mat(absolute(matrix)) as sizes:
+        return _norm(sizes, comm)
+
+
+@dataclass(frozen=True)
+class Asymmetry:
+    """The pair of entries that differ most, relative to √|aᵢᵢaⱼⱼ| or, if that is smaller, to themselves."""
+
+    share: float
+    row: int
+    column: int
+    entries: tuple[float, float]
+    fixed: np.ndarray
+    """Which of this rank's rows have only their diagonal entry, while their columns have more."""
+
+    def described(self, name: str) -> str:
+        (i, j), (one, other) = (self.row, self.column), self.entries
+        return f"{name}[{i}, {j}] = {one:.15g} but {name}[{j}, {i}] = {other:.15g} (counting from 0)"
+
+
+def asymmetry(matrix: PETSc.Mat) -> Asymmetry | None:
+    """None for an AIJ matrix that is symmetric to the last bit."""
+    comm, first = matrix.comm.tompi4py(), matrix.getOwnershipRange()[0]
+    with closing_mat(matrix.transpose(PETSc.Mat())) as mirror:
+        own, others = local_rows(matrix), local_rows(mirror)
+    differences = own - others
+    if not comm.allreduce(differences.nnz):
+        return None
+    entries, (rows, columns) = diagonal(matrix), differences.nonzero()
+    local = LocalMatrix(differences.copy(), matrix.getOwnershipRanges(), comm)
+    roots, worst = np.sqrt(np.abs(local.extended(entries))), (0.0, 0, 0, (0.0, 0.0))
+    if len(rows):
+        pairs = np.array([np.ravel(part[rows, columns]) for part in (own, others)])
+        shares = np.abs(local.values) / np.maximum(roots[rows] * roots[local.columns], np.abs(pairs).max(axis=0))
+        at = shares.argmax()
+        worst = float(shares[at]), int(first + rows[at]), int(columns[at]), (float(pairs[0, at]), float(pairs[1, at]))
+    is_alone = np.diff((own != 0).indptr) == 1
+    share, row, column, pair = comm.allreduce(worst, max)
+    return Asymmetry(share, row, column, pair, is_alone & (entries != 0) & (np.diff(differences.indptr) > 0))
 
 
 def check_shell(matrix: PETSc.Mat) -> tuple[float, int]:
@@ -81,30 +109,14 @@ def _norm(sizes: PETSc.Mat, comm: MPI.Comm) -> float:
     return min(bounds)
 
 
-def _largest(values: np.ndarray, rows: np.ndarray, comm: MPI.Comm) -> tuple[float, int]:
+def largest(values: np.ndarray, rows: np.ndarray, comm: MPI.Comm) -> tuple[float, int]:
+    """Over all ranks, with the first row that has it."""
     value, row = comm.allreduce((float(values.max()), -int(rows[values.argmax()])) if len(rows) else (-np.inf, 0), max)
     return value, -row
 
 
-def _refuse_asymmetry(matrix: PETSc.Mat, name: str, row: int, comm: MPI.Comm) -> None:
-    rows = np.arange(*matrix.getOwnershipRange())
-    down, across = times(matrix, rows == row), times(matrix, rows == row, matrix.multTranspose)
-    _, column = _largest(np.abs(down - across), rows, comm)
-    one, other = (comm.allreduce(float(line[rows == column].sum())) for line in (across, down))
-    raise InputError(
-        f"{name} is not symmetric: {name}[{row}, {column}] = {one:.15g} but {name}[{column}, {row}] = {other:.15g} "
-        "(counting from 0)"
-    )
-
-
-def _check_diagonal(entries: np.ndarray, rows: np.ndarray, norm: float, name: str, comm: MPI.Comm) -> None:
-    depth, row = _largest(-entries, rows, comm)
-    if depth <= 100 * EPS * norm:
-        return
-    found = f"{name}[{row}, {row}] = {-depth:.6g}"
-    if name == "A" and _largest(entries, rows, comm)[0] <= 0:
-        raise InputError(
-            f"A is not positive semidefinite: {found}, and no diagonal entry is positive. If A is negative definite, "
-            "as in x′ = Ax, negate it (--negate, or negate = true in a problem file)"
-        )
-    raise InputError(f"{name} is indefinite, not positive semidefinite, so no bound holds: {found} is negative")
+def check_mass_diagonal(mass: PETSc.Mat, norm: float) -> None:
+    depth, row = largest(-diagonal(mass), np.arange(*mass.getOwnershipRange()), mass.comm.tompi4py())
+    if depth > 100 * EPS * norm:
+        found = f"M[{row}, {row}] = {-depth:.6g}"
+        raise InputError(f"M is indefinite, not positive semidefinite, so no bound holds: {found} is negative")

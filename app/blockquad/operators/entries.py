@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.sparse
 
 from blockquad.runtime import MPI, PETSc
+
+
+@contextmanager
+def closing_mat(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    """Destroy a matrix after a block that no rank leaves alone."""
+    yield matrix
+    matrix.destroy()
 
 
 def local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_matrix:

@@ -75,6 +75,18 @@ class Graph:
         """The row of each label, as int64."""
         return np.array([self._row(str(label).strip()) for label in labels], dtype=np.int64)
 
+    def ports(self, labels: Sequence[str]) -> sp.coo_matrix:
+        """B with the unit vector of each of these nodes."""
+        count = len(labels)
+        return sp.coo_matrix((np.ones(count), (self.rows(labels), np.arange(count))), shape=(self.nodes, count))
+
+    def pairs(self, pairs: Sequence[tuple[str, str]]) -> sp.coo_matrix:
+        """B with e_a − e_b for each pair of nodes. On the combinatorial Laplacian, s = 0 gives their resistances."""
+        for pair in pairs:
+            if isinstance(pair, str) or len(pair) != 2:
+                raise InputError(f"a pair is the labels of two nodes, not {pair!r}")
+        return (self.ports([a for a, _ in pairs]) - self.ports([b for _, b in pairs])).tocoo()
+
     @cached_property
     def _rows(self) -> dict[str, int]:
         return dict(zip(self.labels, range(self.nodes), strict=True))

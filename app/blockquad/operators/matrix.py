@@ -11,10 +11,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
-from blockquad.operators.checks import check_entries, check_shell
+from blockquad.operators.checks import ROUNDED_ASYMMETRY, asymmetry, check_mass_diagonal, check_shell, checked_norm
 from blockquad.operators.distribute import distribute
-from blockquad.operators.entries import diagonal, diagonal_matrix, row_lengths
+from blockquad.operators.entries import closing_mat, diagonal, diagonal_matrix, row_lengths
+from blockquad.operators.graph import counted
 from blockquad.parallel.collective import decided, together
+from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI, PETSc
 
 _STORED = ("aij", "dense")
@@ -28,16 +30,23 @@ class MatrixOperator(Operator):
     which every rank must have and apply in full, and M may be the vector of its diagonal.
     """
 
-    def __init__(self, matrix: Any, *, mass: Any = None, comm: MPI.Comm) -> None:
+    def __init__(
+        self, matrix: Any, *, mass: Any = None, comm: MPI.Comm, symmetrise: bool = False, is_constructed: bool = False
+    ) -> None:
+        self.is_constructed, self._symmetrise = is_constructed, symmetrise
         self.comm, self.is_users_mat = comm, isinstance(matrix, PETSc.Mat)
         self._mass: PETSc.Mat | None = None
         self._diagonal: np.ndarray | None = None
         with ExitStack() as self._owned:
             self._matrix = self._adopt(matrix, "A")
             self.size = self._matrix.getSize()[0]
+            self.fixed = np.zeros(self._matrix.getLocalSize()[0], bool)
+            """Which of this rank's unknowns an identity row holds at zero."""
             if self._matrix.getType().endswith("aij"):
                 self._matrix, self._norm = self._checked(self._matrix, "A")
                 self.nonzeros = int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+            elif symmetrise:
+                raise InputError("symmetrise needs the entries of A, which a shell matrix does not give")
             else:
                 self.nonzeros = None
                 self._norm, self.longest_row = check_shell(self._matrix)
@@ -99,14 +108,50 @@ class MatrixOperator(Operator):
         return shell
 
     def _checked(self, matrix: PETSc.Mat, name: str) -> tuple[PETSc.Mat, float]:
-        norm, unsymmetric = check_entries(matrix, name)
+        """A symmetric matrix, and a bound on its norm."""
+        norm = checked_norm(matrix, name)
         self.longest_row = self.comm.allreduce(int(row_lengths(matrix).max(initial=self.longest_row)), op=MPI.MAX)
-        if unsymmetric:
-            mean = self._own(matrix.transpose(PETSc.Mat()))
-            mean.axpy(1.0, matrix)
-            mean.scale(0.5)
-            return mean, norm
-        return matrix, norm
+        if self.is_constructed:
+            self.entry_rounding = EPS * max(4, self.longest_row / 4)  # The diagonal entries are sums.
+            return matrix, norm
+        if name == "M" and self.comm.allreduce(bool(self.fixed.any())):
+            matrix = self._decoupled(matrix)
+        found = asymmetry(matrix)
+        if found and found.share > ROUNDED_ASYMMETRY and not self._symmetrise:
+            if name == "A" and (count := self.comm.allreduce(int(found.fixed.sum()))):
+                self.fixed = found.fixed
+                self.notes += (f"took {counted(count, 'row')} with only a diagonal entry to hold their unknowns at 0",)
+                matrix = self._decoupled(matrix)
+                found = asymmetry(matrix)
+            if found and found.share > ROUNDED_ASYMMETRY:
+                advice = "--symmetrise (symmetrise = true) uses its symmetric part"
+                raise InputError(f"{name} is not symmetric: {found.described(name)}; {advice}")
+        if found is None:
+            return matrix, norm
+        mean = self._own(matrix.transpose(PETSc.Mat()))
+        mean.axpy(1.0, matrix)
+        mean.scale(0.5)
+        self.entry_rounding = EPS / 2
+        if self._symmetrise:
+            with closing_mat(mean.copy()) as change:
+                change.axpy(-1.0, matrix)
+                distance = change.norm() / matrix.norm()
+            self.notes += (
+                f"used ½({name} + {name}ᵀ), which is {distance:.1e} of its Frobenius norm from {name}: "
+                + found.described(name),
+            )
+        return mean, checked_norm(mean, name)
+
+    def _decoupled(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """With nothing in the rows and columns of the fixed unknowns but a positive diagonal entry."""
+        free, entries = matrix.createVecLeft(), np.abs(diagonal(matrix))
+        free.array[:] = ~self.fixed
+        result = self._own(matrix.copy())
+        result.diagonalScale(free, free)
+        free.destroy()
+        with closing_mat(diagonal_matrix(self.fixed * np.where(entries > 0, entries, 1), self.comm)) as kept:
+            result.axpy(1.0, kept, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return result
 
     def _take_mass(self, given: Any) -> None:
         if isinstance(given, PETSc.Vec):
@@ -117,6 +162,7 @@ class MatrixOperator(Operator):
         if not mass.getType().endswith("aij"):
             raise InputError("the mass must be an assembled matrix, not a shell or LinearOperator")
         mass, norm = self._checked(self._spread_like_a(mass), "M")
+        check_mass_diagonal(mass, norm)
         if norm == 0:
             raise InputError("the mass is zero")
         entries = diagonal(mass)
@@ -133,7 +179,7 @@ class MatrixOperator(Operator):
         else:
             self._matrix = self._own(self._matrix.copy())
             self._matrix.diagonalScale(scale, scale)
-            self._norm = check_entries(self._matrix, "A")[0]
+            self._norm = checked_norm(self._matrix, "A")
 
     def _spread_like_a(self, mass: PETSc.Mat) -> PETSc.Mat:
         if np.array_equal(mass.getOwnershipRanges(), self._matrix.getOwnershipRanges()):

@@ -9,7 +9,8 @@ import scipy.sparse
 
 from blockquad.parallel.start import MPI
 
-TAG = 77
+TAG = 31_077
+"""Of the messages. It is unlikely to be one that the program has in flight on the same communicator."""
 
 
 class LocalMatrix:

@@ -6,7 +6,7 @@ import numpy as np
 
 from blockquad.parallel.start import MPI
 
-PANEL = 256
+PANEL = 64
 
 
 def inner(left: np.ndarray, right: np.ndarray, comm: MPI.Comm) -> np.ndarray:

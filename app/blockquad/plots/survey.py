@@ -46,12 +46,12 @@ def draw(figure: Figure, model: Model, problem: Problem) -> None:
 def _form(problem: Problem) -> Callable[[Figure, Model, Problem], None] | None:
     if problem.kind != "maxwell3d":
         return None
-    has_frequencies = len(problem.settings.points("frequencies")) > 0
+    has_frequencies = problem.settings.points("frequencies").any()
     if has_frequencies and _is_well(problem.ports):
         return _log
     if has_frequencies and len({tuple(_middle(port)) for port in _line(problem).values()}) >= 3:
         return _profile
-    return _sounding if len(problem.settings.points("times")) else None
+    return _sounding if problem.settings.points("times").any() else None
 
 
 def _middle(port: Any) -> np.ndarray:
@@ -67,7 +67,7 @@ def _is_upright_coil(port: Any) -> bool:
 def _sounding(figure: Figure, model: Model, problem: Problem) -> None:
     """The decay from the first port to the others and, between upright coils, the late-time apparent resistivity."""
     ports, waveform = problem.ports + problem.receivers, problem.settings.waveform or "impulse"
-    times = np.sort(problem.settings.points("times"))
+    times = np.setdiff1d(problem.settings.points("times"), [0])
     rows = [1 + index for index in spread(len(ports) - 1, MOST_CURVES).tolist()] or [0]
     coils = [row for row in rows if waveform == "impulse" and _is_upright_coil(ports[0]) & _is_upright_coil(ports[row])]
     response = model.transient(times, waveform=waveform)
@@ -142,7 +142,10 @@ def _is_well(ports: tuple[Any, ...]) -> bool:
 
 def _log(figure: Figure, model: Model, problem: Problem) -> None:
     """Apparent conductivities against depth at the first frequency, for the tool that neighbouring stations form."""
-    stations, frequency = np.array([port.at for port in problem.ports[::3]]), problem.settings.points("frequencies")[0]
+    stations, frequency = (
+        np.array([port.at for port in problem.ports[::3]]),
+        next(filter(None, problem.settings.points("frequencies"))),
+    )
     spacing = float(np.linalg.norm(stations[1] - stations[0]))
     response = model.frequency_response([frequency])
     distance = spacing * (np.arange(len(stations) - 1) + 0.5)

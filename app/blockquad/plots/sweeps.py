@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,16 +34,19 @@ def queries(model: Model, points: Mapping[str, Any], waveform: str | None) -> li
     asked: list[Query] = [Shifts(shifts), Frequencies(frequencies, reduction_of(model).medium)]
     if len(times):
         asked.append(Times(times, reduction_of(model).medium, waveform or model.info.get("waveform", "impulse")))
-    return [query for query in asked if len(query.points)]
+    # A logarithmic axis has no place for 0.
+    return [query.subset(query.points != 0) for query in asked if query.points.any()]
 
 
 def within_reach(model: Model) -> Query:
     """For a run that named no points, three real shifts that its steps can resolve."""
     reduction = reduction_of(model)
     if not isinstance(reduction, Recurrence) or reduction.shape.poles:
-        return Shifts(reduction.shape.poles[0] * np.array([0.1, 1, 10]))
+        return Shifts(reduction.shape.poles[0] * np.array([0.1, 1, 10]) - min(reduction.lowest, 0))
     hardest = min(10 / max(model.steps, 1) ** 2, 0.1)
-    return Shifts((reduction.tridiagonal.norm * hardest * np.array([1, 10, 100])).clip(1e-100, 1e100))
+    return Shifts(
+        (reduction.tridiagonal.norm * hardest * np.array([1, 10, 100])).clip(1e-100, 1e100) - min(reduction.lowest, 0)
+    )
 
 
 def by_ray(query: Query) -> list[Query]:
@@ -64,7 +68,14 @@ def around(model: Model, query: Query) -> Query:
     numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * reduction_of(model).shape.width
     count = int(np.clip(MOST_NUMBERS // numbers, FEWEST_POINTS, MOST_POINTS))
     points = direction * np.geomspace(max(sizes.min() / MARGIN, 1e-100), min(sizes.max() * MARGIN, 1e100), count)
-    return type(query)(**vars(query) | {"points": points})
+    lowest = reduction_of(model).lowest
+    if isinstance(query, Shifts) and direction.imag == 0 and (lowest < 0 or direction.real < 0):
+        gaps = np.abs(query.points + lowest)  # The sweep must keep clear of the spectrum.
+        points = np.geomspace(gaps.min() / MARGIN, gaps.max() * MARGIN, count) - lowest
+        points = points[points * direction.real > 0]
+    elif isinstance(query, Times) and lowest < 0:
+        points = np.geomspace(sizes.min() / MARGIN, min(sizes.max() * MARGIN, max(sizes.max(), -300 / lowest)), count)
+    return replace(query, points=points[np.argsort(np.abs(points))])
 
 
 def spread(count: int, most: int = MOST_CURVES) -> np.ndarray:

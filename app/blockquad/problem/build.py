@@ -25,14 +25,14 @@ from blockquad.operators.webgraph import webgraph
 from blockquad.parallel.collective import decided, released, together
 from blockquad.problem.file import MatrixPort, Problem
 from blockquad.problem.grid import ModelFile
-from blockquad.quadrature.tridiagonal import EPS
 from blockquad.readers.graphs.edges import read_graph
 from blockquad.readers.matrices.detect import split_spec
 from blockquad.readers.matrices.read import load_operator_matrix, read_matrix
 from blockquad.readers.ubc import model_pieces
 from blockquad.runtime import MPI, PETSc
 
-_Ports = tuple[scipy.sparse.coo_matrix, list[str | None]]
+_Ports = tuple[scipy.sparse.coo_matrix, list[str | None], list[str]]
+"""The columns, their names, and notes on reading them."""
 
 
 @contextmanager
@@ -44,7 +44,8 @@ def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[
             cleanup.callback(operator.close)
             yield Task.of(operator, problem.ports, problem.receivers, problem.settings, dry=dry)
         else:
-            operator, (ports, names), (receivers, more), notes = _file_operator(problem, comm, cleanup)
+            operator, (ports, names, remarks), (receivers, more, others), notes = _file_operator(problem, comm, cleanup)
+            notes += remarks + others
             yield Task.of(operator, ports, receivers, problem.settings, names=names + more, notes=notes, dry=dry)
 
 
@@ -93,20 +94,31 @@ def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tupl
     )
     if problem.kind == "graph":
         with together(comm):
-            graph = graph and laplacian(graph, normalised=problem.laplacian == "normalised")
+            graph = graph and _graph_matrix(problem, graph)
         matrix, graph = distribute(graph, comm), None
         cleanup.callback(matrix.destroy)
     if problem.negate:
         matrix.scale(-1.0)
     mass = None if problem.mass is None else load(problem.mass)
     try:
-        operator = MatrixOperator(matrix, mass=mass, comm=comm)
+        operator = MatrixOperator(
+            matrix,
+            mass=mass,
+            comm=comm,
+            symmetrise=problem.settings.symmetrise,
+            is_constructed=problem.kind == "graph" and not problem.adjacency,
+        )
     except InputError as error:
         raise InputError(f"{problem.source}: {error}") from None
     cleanup.callback(operator.close)
-    if problem.kind == "graph":
-        operator.entry_rounding = EPS * max(4, operator.longest_row / 4)  # The degrees are sums.
     return operator, ports, receivers, notes
+
+
+def _graph_matrix(problem: Problem, graph: Graph) -> scipy.sparse.csr_matrix:
+    if problem.adjacency:
+        return -graph.adjacency
+    usual = "combinatorial" if any(port.pair for port in problem.ports + problem.receivers) else "normalised"
+    return laplacian(graph, normalised=(problem.laplacian or usual) == "normalised")
 
 
 def _located(problem: Problem) -> str:
@@ -129,20 +141,28 @@ def _graph(problem: Problem) -> Graph:
 
 
 def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None) -> _Ports:
-    parts, names = [scipy.sparse.coo_matrix((size, 0))], []
+    parts, notes = [scipy.sparse.coo_matrix((size, 0))], []
+    names: list[str | None] = []
     for port in ports:
         if port.file is not None:
-            part = read_matrix(port.file).matrix
-            part = part.T if part.shape == (1, size) else part
+            file, label = read_matrix(port.file), os.path.basename(port.file)
+            part = file.matrix
+            notes += [f"{label}: {note}" for note in file.notes]
+            if part.shape[0] != size == part.shape[1]:
+                part = part.T
+                notes += [f"{label}: is {part.shape[1]:,} × {size:,}, so its rows are the ports"] * (part.shape[1] > 1)
             if part.shape[0] != size:
                 raise InputError(f"the ports of {port.file} have {part.shape[0]:,} rows, but A has {size:,}")
             several = part.shape[1] > 1 and port.name is not None
             names += [f"{port.name}{index}" if several else port.name for index in range(part.shape[1])]
+        elif port.pair is not None and graph is not None:
+            part = graph.pairs([(port.pair[0], port.pair[1])])
+            names.append(port.name or ":".join(port.pair))
         else:
             row = port.row if graph is None or port.node is None else int(graph.rows([port.node])[0])
             if row is None or row >= size:
                 raise InputError(f"there is no row {row}: A has {size:,} rows, counted from 0")
             part = scipy.sparse.coo_matrix((np.ones(1), ([row], [0])), shape=(size, 1))
-            names.append(port.name or (None if graph is None else graph.labels[row]))
+            names.append(port.name or (str(row) if graph is None else graph.labels[row]))
         parts.append(part)
-    return scipy.sparse.hstack(parts, format="coo"), names
+    return scipy.sparse.hstack(parts, format="coo"), names, notes

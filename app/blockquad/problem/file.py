@@ -29,15 +29,15 @@ DIMENSIONS = {"diffusion2d": 2, "maxwell3d": 3}
 OPERATOR_KEYS = {
     "diffusion2d": (),
     "maxwell3d": ("mu",),
-    "matrix": ("file", "mass", "negate", "obtain"),
-    "graph": ("file", "laplacian", "weighted", "columns", "obtain", "synthetic", "nodes", "edges", "seed"),
+    "matrix": ("file", "mass", "negate", "symmetrise", "obtain"),
+    "graph": ("file", "laplacian", "adjacency", "weighted", "columns", "obtain", "synthetic", "nodes", "edges", "seed"),
 }
 LONGEST_RANGE = 1_000_000
 
 
 @dataclass(frozen=True)
 class MatrixPort:
-    """A port of a matrix or graph. Exactly one of `row`, `node` and `file` is set."""
+    """A port of a matrix or graph. Exactly one of `row`, `node`, `file` and `pair` is set."""
 
     row: int | None = None
     node: str | None = None
@@ -45,6 +45,8 @@ class MatrixPort:
     file: str | None = None
     """Holds one or more columns of B."""
     name: str | None = None
+    pair: tuple[str, ...] | None = None
+    """Two labels, for e_a − e_b."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +70,9 @@ class Problem:
     file: str | None = None
     mass: str | None = None
     negate: bool = False
-    laplacian: str = "normalised"
+    laplacian: str | None = None
+    """By default normalised, but combinatorial if a port is a pair."""
+    adjacency: bool = False
     weighted: bool = True
     columns: tuple[str | int, ...] | None = None
     synthetic: dict[str, int] | None = None
@@ -169,6 +173,10 @@ def parse_problem(
         if name is not None and count > 1:
             raise top.error(f"{count} ports or receivers have the name {name!r}; give each its own")
     keywords = _evaluate(top.table("evaluate"), kind) | _solver(top.table("solver"))
+    keywords = {
+        "lowest": "auto" if parts.get("adjacency") else None,
+        "symmetrise": bool(operator.flag("symmetrise")),
+    } | keywords
     with top.blamed():
         parts["settings"] = Settings(**keywords)
     parts["inputs"] = tuple(str(locate(name, folder)) for name in _file_names(top.content))
@@ -223,10 +231,15 @@ def _file_operator(table: Table, folder: Path) -> dict[str, Any]:
         "negate": table.flag("negate"),
         "laplacian": table.choice("laplacian", ["normalised", "combinatorial"]),
         "weighted": table.flag("weighted"),
+        "adjacency": table.flag("adjacency"),
         "obtain": table.text("obtain"),
     }
+    if parts["adjacency"] and parts["laplacian"]:
+        raise table.error("the operator is either the adjacency or a Laplacian, not both", "adjacency")
     if table.flag("synthetic"):
-        table.allow("kind", "synthetic", "nodes", "edges", "seed", "laplacian", context="for a synthetic graph")
+        table.allow(
+            "kind", "synthetic", "nodes", "edges", "seed", "laplacian", "adjacency", context="for a synthetic graph"
+        )
         parts["synthetic"] = {key: table.integer(key, least=0) for key in table.given("nodes", "edges", "seed")}
     else:
         table.get("file", required=True)
@@ -253,13 +266,24 @@ def _ports(tables: list[Table], kind: str, grid: Grid | None, folder: Path) -> t
 
 
 def _matrix_port(table: Table, kind: str, folder: Path) -> MatrixPort:
-    forms = ("row", "file") if kind == "matrix" else ("node", "row", "file")
+    forms = ("row", "file") if kind == "matrix" else ("node", "row", "file", "pair")
     table.allow(*forms, "name", context=f"for {kind}").one_of(*forms)
     node = table.get("node")
     if node is not None and type(node) not in (int, str):
         raise table.wrong("node", "a label from the graph's file, as a whole number or in quotes")
+    pair = table.get("pair")
+    if pair is not None and not (
+        isinstance(pair, list) and len(pair) == 2 and {type(end) for end in pair} <= {int, str}
+    ):
+        raise table.wrong("pair", 'the labels of two nodes, such as ["A", "B"]')
     label = None if node is None else str(node)
-    return MatrixPort(table.integer("row", least=0), label, _path(table, "file", folder), table.text("name"))
+    return MatrixPort(
+        table.integer("row", least=0),
+        label,
+        _path(table, "file", folder),
+        table.text("name"),
+        tuple(map(str, pair)) if pair else None,
+    )
 
 
 def _evaluate(table: Table, kind: str) -> dict[str, Any]:
@@ -267,8 +291,8 @@ def _evaluate(table: Table, kind: str) -> dict[str, Any]:
     parts: dict[str, Any] = {"shifts": _sweep(table, "shifts")}
     for key, unit in (("times", "seconds"), ("frequencies", "Hz")):
         values = _sweep(table, key)
-        if any(value.imag or value.real <= 0 for value in values):
-            raise table.wrong(key, f"positive numbers, in {unit}")
+        if any(value.imag or value.real < 0 for value in values):
+            raise table.wrong(key, f"positive numbers or 0, in {unit}")
         parts[key] = tuple(value.real for value in values)
     if "waveform" in table and kind != "maxwell3d":
         raise table.error("applies only to maxwell3d", "waveform")
@@ -305,6 +329,7 @@ def _solver(table: Table) -> dict[str, Any]:
         **dict.fromkeys(["rtol", "atol", "entry_rtol", "entry_atol", "checkpoint_seconds"], table.number),
         **dict.fromkeys(["steps", "max_steps", "enrich", "seed"], table.integer),
         "pole": pole,
+        "lowest": lambda key: table.choice(key, ["auto"]) if isinstance(table.get(key), str) else table.number(key),
         "pole_solver": lambda key: table.choice(key, POLE_SOLVERS),
         "kernel": table.text,
     }

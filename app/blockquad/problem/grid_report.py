@@ -80,7 +80,9 @@ def _unit_depths(problem: Problem, mu: float) -> list[tuple[float, str]]:
     ]
     depths = [(1 / rate, f"skin depth at {name}") for s, name in shifts if (rate := np.sqrt(complex(s) * mu).real) > 0]
     return depths + [
-        (np.sqrt(2 * time / mu), f"diffusion depth at t = {time:.4g}") for time in problem.settings.points("times")
+        (np.sqrt(2 * time / mu), f"diffusion depth at t = {time:.4g}")
+        for time in problem.settings.points("times")
+        if time
     ]
 
 

@@ -25,7 +25,11 @@ def open_problem(source: str, overrides: Sequence[str], *, with_cells: bool) -> 
     if (kind := kind_of(source, overrides)) == "problem":
         return read_problem(source, overrides, with_cells=with_cells)
     if not _has_ports(overrides):
-        flags = "--nodes A,B" if kind == "graph" else "--rows 0,1 or --ports FILE, or --nodes 1,2 to read it as a graph"
+        flags = (
+            "--nodes A,B or --pairs A:B"
+            if kind == "graph"
+            else "--rows 0,1 or --ports FILE, or --nodes 1,2 to read it as a graph"
+        )
         example = "port=[{node=1}]" if kind == "graph" else "port=[{row=0}]"
         raise InputError(f"{source} is a {kind}; say where the ports are, with {flags} (as an override, {example})")
     text = f"[operator]\nkind = {quoted(kind)}\nfile = {quoted(source)}\n"

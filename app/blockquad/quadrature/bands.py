@@ -10,11 +10,12 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.quadrature import spectrum, stieltjes
-from blockquad.quadrature.enclosure import Enclosure
+from blockquad.quadrature.enclosure import Enclosure, spectral_norm
+from blockquad.quadrature.functions import SINGULAR, StieltjesFunction, measure_above
 from blockquad.quadrature.galerkin import Galerkin
 from blockquad.quadrature.projection import Projection
-from blockquad.quadrature.queries import Query
-from blockquad.quadrature.reduction import Function, Reduction, Shape
+from blockquad.quadrature.queries import Query, Shifts
+from blockquad.quadrature.reduction import Function, Known, Reduction, Shape
 
 
 def nearest_pole(query: Query, poles: Sequence[float]) -> np.ndarray:
@@ -31,6 +32,19 @@ class Union:
     mass: np.ndarray
 
 
+@dataclass(frozen=True)
+class Top:
+    """What a pole does not see: the response at the largest shifts."""
+
+    value: np.ndarray
+    error: np.ndarray
+    """BᵀM⁻¹B, and its error."""
+    lengths: np.ndarray
+    """At least each output's norm in M⁻¹."""
+    span: float
+    """At least the greatest eigenvalue of A − lowest·M."""
+
+
 @dataclass(frozen=True, eq=False)
 class Bands(Reduction):
     """The steps count through the bands in turn."""
@@ -38,6 +52,33 @@ class Bands(Reduction):
     size: int
     projections: tuple[Projection, ...]
     union: Union | None = None
+    top: Top | None = None
+    origin: float = 0.0
+    """The projections are those of A − origin·M, and their poles are measured from there."""
+
+    @property
+    def lowest(self) -> float:
+        return self.origin
+
+    @property
+    def initial(self) -> Known | None:
+        return None if self.top is None else Known(self.top.value, self.top.error)
+
+    def stieltjes(self, phi: StieltjesFunction) -> Enclosure | str:
+        """Where a shift is too far above the poles, F lies between BᵀM⁻¹B/(s + span) and BᵀM⁻¹B/s."""
+        if (top := self.top) is None:
+            return "this bound needs the top of the spectrum, and so a mass that is well conditioned"
+        if (measure := measure_above(phi, self.lowest, top.span)) is None:
+            return SINGULAR
+        (shifts, weights), ports = measure, self.shape.ports
+        near, s = self.enclose(Shifts(shifts)), shifts[:, None, None]
+        half = top.span / (2 * s * (s + top.span))
+        radius = half * np.outer(top.lengths, top.lengths[:ports])
+        rules = (top.value * (1 / s - half), near.gauss, top.value / s)
+        far = Enclosure(*rules, spectral_norm(radius), radius, top.error / s, top.lengths**2 / shifts[:, None])
+        wins = far.error < near.error
+        found = Enclosure.joined([far[wins], near[~wins]], [np.flatnonzero(wins), np.flatnonzero(~wins)])
+        return phi.answer(found, weights)
 
     @cached_property
     def shape(self) -> Shape:
@@ -82,7 +123,7 @@ class Bands(Reduction):
         if any((one.widths[:-1] < self.shape.width).any() for one in self.projections):
             raise InputError(stieltjes.DEFLATED)
         rule = self._whole_gauss()
-        return stieltjes.parameters_of_rule(rule.nodes, rule.inputs[:, _block_rows(self.projections[0])])
+        return stieltjes.parameters_of_rule(rule.nodes + self.lowest, rule.inputs[:, _block_rows(self.projections[0])])
 
     @cached_property
     def _models(self) -> list[Galerkin]:
@@ -93,7 +134,9 @@ class Bands(Reduction):
         return ((self._models[index], np.flatnonzero(nearest == index)) for index in np.unique(nearest))
 
     def _trimmed(self, rule: spectrum.Spectrum) -> spectrum.Spectrum:
-        return spectrum.Spectrum(rule.nodes, rule.outputs[: self.shape.rows], rule.inputs[:, : self.shape.ports])
+        return spectrum.Spectrum(
+            rule.nodes + self.lowest, rule.outputs[: self.shape.rows], rule.inputs[:, : self.shape.ports]
+        )
 
     def _whole_gauss(self) -> spectrum.Spectrum:
         """With a row and a column for every output. Of several bands it is the Galerkin model on all their columns."""

@@ -14,10 +14,10 @@ from blockquad.quadrature.tridiagonal import Tridiagonal
 
 
 def solver_of(tridiagonal: Tridiagonal) -> Callable[[complex], np.ndarray]:
-    """(T + sI)⁻¹E₁R₀ as a function of s."""
+    """(T − lowest + s)⁻¹E₁R₀ as a function of s."""
     matrix, inputs = tridiagonal.matrix(), tridiagonal.inputs().astype(complex)
     identity = scipy.sparse.identity(len(inputs), complex, "csc")
-    return lambda shift: splu(matrix + shift * identity).solve(inputs) if len(inputs) else inputs
+    return lambda shift: splu(matrix + (shift - tridiagonal.lowest) * identity).solve(inputs) if len(inputs) else inputs
 
 
 def coefficients(solve: Callable[[complex], np.ndarray], query: Query) -> np.ndarray:
@@ -32,6 +32,7 @@ def coefficients(solve: Callable[[complex], np.ndarray], query: Query) -> np.nda
                 for time in query.points
             ]
         )
+        result *= np.exp(-query.lowest * query.points)[:, None, None]
     else:
         shifts = query.shifts()
         result = np.array([solve(shift) * (1 if medium is None else shift) for shift in shifts])

@@ -55,6 +55,13 @@ class Enclosure:
         return Enclosure(*(getattr(self, part.name)[which] for part in fields(self)))
 
     @staticmethod
+    def known(value: np.ndarray, error: np.ndarray) -> Enclosure:
+        """Of matrices that no more steps would improve."""
+        return Enclosure(
+            value, value, value, np.zeros(len(value)), np.zeros(value.shape), error, np.full(value.shape[:2], np.inf)
+        )
+
+    @staticmethod
     def joined(parts: Sequence[Enclosure], places: Sequence[np.ndarray] | None = None) -> Enclosure:
         """One enclosure from several, in their order or with each one's points at its `places`."""
         whole = Enclosure(*(np.concatenate([getattr(one, part.name) for one in parts]) for part in fields(Enclosure)))

@@ -18,13 +18,15 @@ class Fraction:
     schur     k×r×r       b (T_m + zI)⁻¹ₘₘ bᵀ, what the floors so far take from the next pivot
     residual  k×r×(p+q)   Y in its first p columns: the residual of the m-step solution is Qₘ₊₁Y
 
-    With `mirrored` the fraction is that of I − T.
+    With `mirrored` the fraction is that of I − T, and with `lowest` that of T − lowest·I.
     """
 
-    def __init__(self, start: np.ndarray, shifts: np.ndarray, *, receivers: int = 0, mirrored: bool = False) -> None:
+    def __init__(
+        self, start: np.ndarray, shifts: np.ndarray, *, receivers: int = 0, mirrored: bool = False, lowest: float = 0.0
+    ) -> None:
         width, self.ports = start.shape
         self.shifts = shifts
-        self.mirrored = mirrored
+        self.mirrored, self._lowest = mirrored, lowest
         self.floors = 0
         self.gauss = np.zeros((len(shifts), self.ports + receivers, self.ports), shifts.dtype)
         self.schur = np.zeros((len(shifts), width, width), shifts.dtype)
@@ -76,6 +78,6 @@ class Fraction:
     def pivot(self, step: Step) -> np.ndarray:
         """The block pivot of the next floor."""
         identity = np.eye(len(step.alpha))
-        pivot = (identity - step.alpha if self.mirrored else step.alpha) - self.schur
+        pivot = (identity - step.alpha if self.mirrored else step.alpha - self._lowest * identity) - self.schur
         np.einsum("kjj->kj", pivot)[:] += self.shifts[:, None]
         return pivot

@@ -11,6 +11,7 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.quadrature.enclosure import Enclosure
 
+SINGULAR = "the function is infinite, or nearly so, at a point that may be an eigenvalue; lowest may exclude it"
 _STEP = 0.5
 """Of the trapezoidal rule in log s. The integrands are analytic in a strip of half-width π, so it errs by exp(−39)."""
 _DEFECT = 1e-14
@@ -39,7 +40,7 @@ class StieltjesFunction(ABC):
 
 @dataclass(frozen=True)
 class InversePower(StieltjesFunction):
-    """φ(λ) = (λ + c)^(−a), for 0 < a ≤ 1 and c ≥ 0. With c = 0 there is no bound, since A may be singular."""
+    """φ(λ) = (λ + c)^(−a), for 0 < a ≤ 1 and c ≥ 0. With c = 0 a bound needs a positive `lowest`."""
 
     a: float
     c: float = 0.0
@@ -80,3 +81,11 @@ class LogRatio(StieltjesFunction):
         # φ(λ) = ∫ 1/(c + t) · 1/(λ + c + t) dt
         offsets = self.c * np.exp(_STEP * np.arange(-74, np.log(1 + norm / self.c) / _STEP + 75))
         return self.c + offsets, _STEP * offsets / (self.c + offsets)
+
+
+def measure_above(phi: StieltjesFunction, lowest: float, span: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """`measure` with its shifts counted from `lowest`; None if φ is singular at or above that."""
+    if isinstance(phi, InversePower):
+        return replace(phi, c=phi.c + lowest).measure(span) if phi.c + lowest > 0 else None
+    shifts, weights = phi.measure(span)
+    return (shifts + lowest, weights) if phi.c + lowest > phi.c / 50 else None

@@ -22,7 +22,7 @@ class Node:
     noise: float
     """The largest of any step."""
     negative_eigenvalue: float
-    """A number below zero that T's least eigenvalue is known to be under, or 0 if T may be semidefinite."""
+    """A negative number that the least eigenvalue of T − lowest is known to be under, or 0 if there is none."""
 
 
 class Ladder:
@@ -34,9 +34,11 @@ class Ladder:
 
     def __init__(self, tridiagonal: Tridiagonal) -> None:
         self._tridiagonal = tridiagonal
-        self._depths = 4 * tridiagonal.rounding * tridiagonal.norm * 8.0 ** np.arange(14)
+        self._depths = 4 * tridiagonal.rounding * tridiagonal.span * 8.0 ** np.arange(14)
         sides = (False,) if tridiagonal.pole is None else (False, True)
-        self._fractions = [Fraction(tridiagonal.r0[:, :0], self._depths, mirrored=side) for side in sides]
+        self._fractions = [
+            Fraction(tridiagonal.r0[:, :0], self._depths, mirrored=side, lowest=tridiagonal.lowest) for side in sides
+        ]
         self._positive = np.ones(len(self._depths), bool)
         self._dropped = self._noise = 0.0
 
@@ -49,9 +51,12 @@ class Ladder:
                 with np.errstate(all="ignore"):
                     fraction.advance(step)
                 self._positive &= (fraction.pivots > 0).all(axis=1)
+        # The next α is at most ‖A‖, so a Schur complement above that would make the next pivot negative.
+        taken = np.einsum("kjj->kj", self._fractions[0].schur).max(axis=1, initial=0)
+        self._positive &= (taken <= 2 * self._tridiagonal.span + self._depths) | (self._tridiagonal.pole is not None)
         perturbation = 2 * self._dropped + self._noise
         failed = float(self._depths[~self._positive].max(initial=0))
-        if failed > max(INDEFINITE * self._tridiagonal.norm / 8, 10 * perturbation):
+        if failed > max(INDEFINITE * self._tridiagonal.span / 8, 10 * perturbation):
             return Node(np.inf, 2 * self._dropped, self._noise, -failed)
         safe = self._depths[(self._depths >= perturbation) & (self._depths > 9 * failed)]
         return Node(float(safe.min(initial=np.inf)), 2 * self._dropped, self._noise, 0.0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -13,13 +13,14 @@ from blockquad.errors import InputError
 from blockquad.quadrature import contour
 from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
+from blockquad.quadrature.tridiagonal import EPS
 
 WAVEFORMS = ("impulse", "on", "off")
 KINDS = {"shifts": "shift", "frequencies": "frequency", "times": "time"}
 
 
 def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
-    """The values as a flat array, which is real if all of them are. None may lie on (−∞, 0]."""
+    """The values as a flat array, which is real if all of them are. Only shifts may be negative."""
     try:
         points = np.asarray(values, complex)
     except (TypeError, ValueError):
@@ -27,12 +28,12 @@ def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
     if points.ndim > 1:
         raise InputError(f"{name} must be a flat list, not an array of shape {points.shape}")
     points = points.reshape(-1)
-    bad = ~np.isfinite(points) | ((points.imag == 0) & (points.real <= 0)) | (real & (points.imag != 0))
+    bad = ~np.isfinite(points) | (real & ((points.imag != 0) | (points.real < 0)))
     if bad.any():
         found = points[bad][0]
-        wanted = "positive and finite" if real else "finite and off (-inf, 0], where the response has its poles"
+        wanted = "finite, and positive or 0" if real else "finite and off (-inf, 0), where the response has its poles"
         raise InputError(f"{name} must be {wanted}, but one is {found if found.imag else found.real:g}")
-    extreme = (np.abs(points) < 1e-80) | (np.abs(points) > 1e80)
+    extreme = ((np.abs(points) < 1e-80) & (points != 0)) | (np.abs(points) > 1e80)
     if extreme.any():
         raise InputError(f"{name} must lie between 1e-80 and 1e80 in size, but one is {abs(points[extreme][0]):g}")
     return points if points.imag.any() else points.real.copy()
@@ -53,6 +54,8 @@ def spelled(point: complex, *, digits: int | None = None) -> str:
 @dataclass(frozen=True)
 class Query(ABC):
     points: np.ndarray
+    lowest: float = field(default=0.0, kw_only=True)
+    """A has no eigenvalue below this. `shifts` are those of A − lowest·M, which is semidefinite."""
     noun: ClassVar[str]
     plural: ClassVar[str]
 
@@ -67,6 +70,23 @@ class Query(ABC):
         """For each point, one shift that is about as hard as it is."""
         return self.shifts()
 
+    def is_special(self) -> np.ndarray:
+        """Which points no quadrature reaches: t = 0, and s = 0 on an A that may be singular."""
+        return (self.points == 0) & (self.lowest <= 0)
+
+    def check(self) -> None:
+        """Refuse a point that may lie in the spectrum."""
+        shifts = self.subset(~self.is_special()).shifts()
+        for shift in shifts[(shifts.imag == 0) & (shifts.real <= 0)][:1].real:
+            edge, advice = (
+                -self.lowest + 0.0,
+                "" if self.lowest else '; lowest = "auto" may prove the spectrum to start later',
+            )
+            raise InputError(
+                f"shifts must be off (-inf, {edge:.6g}], where the response may have poles, but one is "
+                f"{shift - self.lowest:.6g}{advice}"
+            )
+
     def subset(self, which: np.ndarray) -> Query:
         return replace(self, points=self.points[which])
 
@@ -76,7 +96,7 @@ class Shifts(Query):
     noun, plural = "shift", "shifts"
 
     def shifts(self) -> np.ndarray:
-        return self.points.astype(complex)
+        return self.points.astype(complex) + self.lowest
 
     def answer(self, resolvents: Enclosure) -> Enclosure:
         rules = {name: self.plain(getattr(resolvents, name)) for name in ("centre", "gauss", "radau")}
@@ -97,7 +117,7 @@ class Frequencies(Query):
     noun, plural = "frequency", "frequencies"
 
     def shifts(self) -> np.ndarray:
-        return 2j * np.pi * self.points
+        return 2j * np.pi * self.points + self.lowest
 
     def answer(self, resolvents: Enclosure) -> Enclosure:
         if self.medium is None:
@@ -131,11 +151,27 @@ class Times(Query):
     def typical_shifts(self) -> np.ndarray:
         return 5j / self.points
 
+    def is_special(self) -> np.ndarray:
+        return self.points == 0
+
+    def check(self) -> None:
+        if (time := self.points.max(initial=0)) * -self.lowest > 690:
+            raise InputError(
+                f"at t = {time:g} the exponential may reach exp({-time * self.lowest:.0f}), which overflows"
+            )
+
+    def at_once(self, initial: Enclosure) -> Enclosure:
+        """The limit t → 0, from BᵀM⁻¹B."""
+        orders = self._orders(initial.centre.shape[1])
+        if orders.max() > 0:
+            raise InputError(
+                'at t = 0 an impulse gives an infinite electric field; the waveforms "on" and "off" do not'
+            )
+        return self._in_si(initial.scaled((orders == 0)[:, None] * 1.0))
+
     def answer(self, resolvents: Enclosure) -> Enclosure:
         count, (rows, ports) = len(self.points), resolvents.centre.shape[1:]
-        orders = np.full(rows, 0 if self.waveform == "impulse" else -1)
-        if self.medium is not None:
-            orders += self.medium.electric
+        orders = self._orders(rows)
         places = np.arange(len(resolvents.radius)).reshape(count, -1)
         ceiling = np.sqrt(resolvents.ceiling[places[:, 0]])
         units = self.points[:, None] ** (-1.0 - orders)
@@ -150,7 +186,19 @@ class Times(Query):
             trials.append(
                 replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
             )
-        return self._in_si(_best(trials))
+        if not self.lowest:
+            return self._in_si(_best(trials))
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = _best(trials).scaled(np.exp(-self.lowest * self.points)[:, None, None])
+            slip = EPS * (2 + np.abs(self.lowest) * self.points)[:, None, None] * np.abs(result.centre)
+        return replace(
+            result,
+            entry_floor=np.nan_to_num(result.entry_floor + slip, nan=np.inf, posinf=np.inf) + np.finfo(float).tiny,
+        )
+
+    def _orders(self, rows: int) -> np.ndarray:
+        """For each row, how often exp(−tA) is differentiated in time; −1 is its integral."""
+        return np.full(rows, -(self.waveform != "impulse")) + (0 if self.medium is None else self.medium.electric)
 
     def _in_si(self, result: Enclosure) -> Enclosure:
         if self.medium is None:

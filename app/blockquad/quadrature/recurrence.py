@@ -10,9 +10,11 @@ import numpy as np
 
 from blockquad.quadrature import spectrum, stieltjes
 from blockquad.quadrature.enclosure import Enclosure
+from blockquad.quadrature.functions import SINGULAR, StieltjesFunction, measure_above
 from blockquad.quadrature.node import Ladder, Node
-from blockquad.quadrature.queries import Query, Shifts
-from blockquad.quadrature.reduction import Function, Reduction, Shape
+from blockquad.quadrature.polynomial import sharpened
+from blockquad.quadrature.queries import Query, Shifts, Times
+from blockquad.quadrature.reduction import Function, Known, Reduction, Shape
 from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
@@ -35,11 +37,33 @@ class Recurrence(Reduction):
     def is_indefinite(self) -> bool:
         return bool(self.node.negative_eigenvalue)
 
+    @property
+    def lowest(self) -> float:
+        return self.tridiagonal.lowest
+
+    @property
+    def initial(self) -> Known | None:
+        own = self.tridiagonal.truncated(1)
+        lengths = np.append(np.linalg.norm(own.r0[:, : own.ports], axis=0), own.receiver_norms)
+        error = own.rounding * np.outer(lengths, lengths[: own.ports])
+        return None if own.pole else Known(own.outputs() @ own.inputs(), error)
+
     def enclose(self, query: Query) -> Enclosure:
-        return query.answer(enclose(self.tridiagonal, query.shifts(), self.node))
+        found = query.answer(enclose(self.tridiagonal, query.shifts(), self.node))
+        return sharpened(found, query, self.tridiagonal, self.node)
+
+    def stieltjes(self, phi: StieltjesFunction) -> Enclosure | str:
+        if self.tridiagonal.pole is not None:
+            return "a file of format 1 with a pole does not know the top of the spectrum, which this bound needs"
+        if (measure := measure_above(phi, self.lowest, self.tridiagonal.span)) is None:
+            return SINGULAR
+        return phi.answer(enclose(self.tridiagonal, measure[0].astype(complex), self.node), measure[1])
 
     def history(self, query: Query, counts: Iterable[int]) -> Iterator[Enclosure]:
         """At the cost of one answer."""
+        query = replace(query, lowest=self.lowest)
+        if query.is_special().any() or (self.lowest and isinstance(query, Times)):
+            return super().history(query, counts)
         sweep = Sweep(self.tridiagonal, query.shifts(), self.node)
         return (query.answer(sweep.after(steps)) for steps in counts)
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
-from blockquad.quadrature.queries import Query
+from blockquad.quadrature.functions import StieltjesFunction
+from blockquad.quadrature.queries import Frequencies, Query, Times
 from blockquad.quadrature.response import Estimate
 from blockquad.quadrature.spectrum import Spectrum
 
@@ -32,11 +33,37 @@ class Shape:
     poles: tuple[float, ...] = ()
 
 
+@dataclass(frozen=True)
+class Known:
+    """A matrix that was found apart from the quadrature, with a bound on each entry's error."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+    def at(self, count: int) -> Enclosure:
+        return Enclosure.known(*(np.repeat(part[None], count, axis=0) for part in (self.value, self.error)))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reduction(ABC):
     medium: Electromagnetics | None = None
     unbounded: str = ""
     """Why no bound holds for this model at all."""
+    steady: Known | None = None
+    """F(0) of a network that floats."""
+
+    @property
+    @abstractmethod
+    def lowest(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def initial(self) -> Known | None:
+        """BᵀM⁻¹B."""
+
+    @abstractmethod
+    def stieltjes(self, phi: StieltjesFunction) -> Enclosure | str:
+        """Bᵀφ(A)B, or why it has no bound."""
 
     @property
     @abstractmethod
@@ -48,7 +75,8 @@ class Reduction(ABC):
         """Whether the run has shown that A is not semidefinite."""
 
     @abstractmethod
-    def enclose(self, query: Query) -> Enclosure: ...
+    def enclose(self, query: Query) -> Enclosure:
+        """At points that are not special, for a query with this `lowest`."""
 
     @abstractmethod
     def truncated(self, steps: int) -> Reduction: ...
@@ -69,7 +97,15 @@ class Reduction(ABC):
     def answer(self, query: Query) -> Enclosure:
         if len(query.points) == 0:
             raise InputError(f"give at least one {query.noun}")
-        return self.enclose(query)
+        query = replace(query, lowest=self.lowest)
+        query.check()
+        special = query.is_special()
+        if not special.any():
+            return self.enclose(query)
+        parts = [self._at_zero(query.subset(special))] + (
+            [] if special.all() else [self.enclose(query.subset(~special))]
+        )
+        return Enclosure.joined(parts, [np.flatnonzero(special), np.flatnonzero(~special)])
 
     def history(self, query: Query, counts: Iterable[int]) -> Iterator[Enclosure]:
         """The answers after these ascending numbers of steps."""
@@ -77,8 +113,48 @@ class Reduction(ABC):
 
     def estimate(self, enclosure: Enclosure) -> Estimate:
         error, entry_error = enclosure.error, enclosure.entry_error
-        if reason := "A is not positive semidefinite" if self.is_indefinite else self.unbounded:
+        if (
+            reason := (
+                f"A has an eigenvalue below lowest = {self.lowest:g}"
+                if self.lowest
+                else "A is not positive semidefinite"
+            )
+            if self.is_indefinite
+            else self.unbounded
+        ):
             error, entry_error = np.full_like(error, np.inf), np.full_like(entry_error, np.inf)
         elif not np.isfinite(error).all():
             reason = "a shift is too near the spectrum, or a time too long, for rounding to be bounded"
         return Estimate(enclosure.centre, error, entry_error, reason)
+
+    def _at_zero(self, query: Query) -> Enclosure:
+        count, medium = len(query.points), self.medium
+        if isinstance(query, Times):
+            if self.initial is None:
+                raise InputError(
+                    "t = 0 gives BᵀM⁻¹B, which needs a mass that is well conditioned, and a file of format 2"
+                )
+            return query.at_once(self.initial.at(count))
+        if isinstance(query, Frequencies) and medium is not None:
+            if medium.static is None or medium.static_error is None:
+                raise InputError("f = 0 needs the static field, which only a run with times or with f = 0 computes")
+            return Known(medium.static.astype(complex), medium.static_error).at(count)
+        if self.steady is None:
+            raise InputError(
+                no_response_at_zero(self.lowest, medium is not None) + "; or run again with 0 among the points"
+            )
+        return replace(
+            self.steady, value=self.steady.value.astype(query.points.dtype if query.noun == "shift" else complex)
+        ).at(count)
+
+
+def no_response_at_zero(lowest: float, is_maxwell: bool) -> str:
+    if is_maxwell:
+        return (
+            "a Maxwell operator is singular, so s = 0 lies on (-inf, 0] among its poles; f = 0 gives the steady fields"
+        )
+    state = "may have negative eigenvalues" if lowest < 0 else "is not known to be regular"
+    return (
+        f"A {state}, so s = 0 may be a pole of the response: shifts must be off (-inf, {-lowest + 0.0:.3g}]. "
+        "Give a positive lowest if you know one"
+    )

@@ -31,9 +31,10 @@ class Chart:
         # The node rides along as shift 0 of the fraction.
         self.fraction = Fraction(
             tridiagonal.r0[:, : tridiagonal.ports],
-            np.append(depth if np.isfinite(depth) else tridiagonal.norm, z).astype(complex),
+            np.append(depth if np.isfinite(depth) else tridiagonal.span, z).astype(complex),
             receivers=len(tridiagonal.receiver_norms),
             mirrored=mirrored,
+            lowest=tridiagonal.lowest,
         )
         self._noise = None if pole is None else WeightedNoise(self.fraction)
 
@@ -103,7 +104,7 @@ class Chart:
         """A change E in the operator moves entry jk by xⱼᵀExₖ, where x = (H + zI)⁻¹b has the length `sources`."""
         tridiagonal, z = self.tridiagonal, self.fraction.shifts[1:]
         receivers = tridiagonal.receiver_norms / distance[:, None]
-        change = tridiagonal.rounding * (np.maximum(tridiagonal.norm, self.fraction.growth[1:]) + np.abs(z))
+        change = tridiagonal.rounding * (np.maximum(tridiagonal.span, self.fraction.growth[1:]) + np.abs(z))
         change += node.dropped + (node.noise if self._noise is None else 0)
         floor = change[:, None, None] * outer(np.hstack([sources, receivers]), sources)
         if self._noise is None:

@@ -33,12 +33,12 @@ class Spectrum:
 
 
 def gauss(tridiagonal: Tridiagonal, *, last_beta: float = 1.0, semidefinite: bool = True) -> Spectrum:
-    """The Gauss rule. With `semidefinite`, nodes that rounding has made negative are moved to zero."""
+    """The Gauss rule. With `semidefinite`, nodes that rounding has put below `lowest` are moved to it."""
     nodes, vectors = _eigenpairs(tridiagonal, last_beta)
     rule = Spectrum(nodes, tridiagonal.outputs() @ vectors, vectors.T @ tridiagonal.inputs())
     if tridiagonal.pole is not None:
         return unshifted(rule, tridiagonal.pole, semidefinite)
-    return replace(rule, nodes=nodes.clip(0)) if semidefinite else rule
+    return replace(rule, nodes=nodes.clip(tridiagonal.lowest)) if semidefinite else rule
 
 
 def unshifted(rule: Spectrum, pole: float, semidefinite: bool) -> Spectrum:
@@ -51,15 +51,15 @@ def unshifted(rule: Spectrum, pole: float, semidefinite: bool) -> Spectrum:
 
 
 def radau(tridiagonal: Tridiagonal, depth: float) -> Spectrum:
-    """The Gauss-Radau rule, whose fixed nodes lie at zero to within `depth`."""
+    """The Gauss-Radau rule, whose fixed nodes lie at `lowest` to within `depth`."""
     if tridiagonal.exact:
         return gauss(tridiagonal)
     mirrored = tridiagonal.pole is not None
-    fraction = Fraction(tridiagonal.r0[:, :0], np.array([depth]), mirrored=mirrored)
+    fraction = Fraction(tridiagonal.r0[:, :0], np.array([depth]), mirrored=mirrored, lowest=tridiagonal.lowest)
     for step in tridiagonal.steps:
         fraction.advance(step)
     identity = np.eye(fraction.schur.shape[1])
-    alpha = fraction.schur[0] - depth * identity
+    alpha = fraction.schur[0] + (tridiagonal.lowest - depth) * identity
     taps = np.zeros((len(tridiagonal.receiver_norms), len(identity)))
     last = Step(identity - alpha if mirrored else alpha, identity[:0], taps)
     return gauss(replace(tridiagonal, steps=[*tridiagonal.steps, last]))

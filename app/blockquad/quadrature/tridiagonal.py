@@ -49,6 +49,13 @@ class Tridiagonal:
     """The relative error of a solve for each passive receiver. Zero without a pole."""
     rounding: float = ROUNDING
     """ρ, the change in T that the arithmetic of a step is taken to cause, relative to `norm`."""
+    lowest: float = 0.0
+    """A has no eigenvalue below this. Shifts and nodes are measured from it."""
+
+    @property
+    def span(self) -> float:
+        """A bound on the norm of A − lowest."""
+        return self.norm + abs(self.lowest)
 
     @property
     def exact(self) -> bool:

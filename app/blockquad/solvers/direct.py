@@ -7,7 +7,6 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from blockquad.operators.grids.gridded import GridOperator
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.runtime import PETSc
 from blockquad.solvers import cholesky, gradients
@@ -19,14 +18,6 @@ from blockquad.solvers.pencil import Pencil
 LIFT = 1e-14
 """The share by which the diagonal is raised when the pole is lost in the rounding of the factors."""
 MOST_ITERATIONS = 30
-
-
-def grid_factor_bytes(operator: GridOperator) -> float:
-    """What nested dissection needs on a grid, from its two shortest axes. In 3D it is fitted to MUMPS on cubes."""
-    shape = sorted(operator.grid.shape)
-    if len(shape) == 2:
-        return operator.size * (200 + 50 * np.log2(shape[0]))
-    return operator.size * 250 * (shape[0] ** 2 * shape[1]) ** (1 / 3)
 
 
 def require(need: float, how: str, room: float) -> None:

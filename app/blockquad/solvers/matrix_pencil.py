@@ -28,7 +28,7 @@ class MatrixPencil(Pencil):
 
     unknowns = "rows"
 
-    def __init__(self, operator: Operator, pole: float) -> None:
+    def __init__(self, operator: Operator, pole: float, lowest: float) -> None:
         if operator.nonzeros is None:
             raise InputError("a pole needs the entries of A, which a shell matrix or LinearOperator does not give")
         self.comm, self.pole, self._operator = operator.comm.Dup(), pole, operator
@@ -42,17 +42,20 @@ class MatrixPencil(Pencil):
             self._lumps = diagonal(self._mass)
         else:
             self._lumps = np.ones(self.length) if self._is_scaled else operator.row_mass(self.rows)
-        self._diagonal = diagonal(self._stiffness) + pole * self._lumps
+        self._shift = pole - lowest
+        """K stands for A − lowest·M, so G is A plus this times M."""
+        self._diagonal = diagonal(self._stiffness) + self._shift * self._lumps
         if self.comm.allreduce(bool((self._diagonal <= 0).any())):
             self.close()
             raise NotDefinite
         # |x|ᵀ|G||x| ≤ Σ weights·x²
         roots = np.sqrt(self._diagonal)
         mass_part = self._lumps if self._m is None else roots * _absolute_times(self._m, 1 / roots)
-        self._weights = roots * _absolute_times(self._k, 1 / roots) + pole * mass_part
+        self._weights = roots * _absolute_times(self._k, 1 / roots) + (pole + abs(lowest)) * mass_part
         self._slip = max(operator.longest_row, 13) * (EPS**2 if native.available() else np.finfo(np.longdouble).eps)
         """The error of a row's sum, relative to the sum of its terms' sizes."""
         self._slip += operator.entry_rounding
+        self._least = 0.0
         self.is_proved = self._m is None
         self._inverse = 1 / (pole * self._lumps) if self._m is None else np.full(self.length, np.inf)
 
@@ -62,7 +65,7 @@ class MatrixPencil(Pencil):
         That of M is taken if M is well conditioned, and else that of G, for which `solve` must prove accurate.
         """
         if self.comm.allreduce(bool((self._lumps > 0).all()), min) and (least := self._least_of_mass()):
-            self._inverse = 2 / (least * self.pole * self._lumps)
+            self._least, self._inverse = least, 2 / (least * self.pole * self._lumps)
             return
         roots, image = np.sqrt(self._diagonal), np.empty(self.length)
         vector, allowed = normal(self.rows, 0, 0) / roots, 0.01 / np.sqrt(self._operator.size)
@@ -77,7 +80,7 @@ class MatrixPencil(Pencil):
 
     def apply(self, vector: np.ndarray, image: np.ndarray) -> float:
         high, low = _exact_times(self._k, vector)
-        image[:] = (high + self.mass_times(vector[None])[0]) + low
+        image[:] = (high + self._shift * self._bare_mass_times(vector)) + low
         return float(vector @ image)
 
     def product(self, block: np.ndarray) -> Product:
@@ -87,15 +90,25 @@ class MatrixPencil(Pencil):
             # Beside the slip of K's sums there are the roundings of W·vector and of the image.
             errors = self._slip * _absolute_times(self._k, np.abs(vector)) + EPS * np.abs(row)
             currents = self._lumps * np.abs(vector) if self._m is None else _absolute_times(self._m, np.abs(vector))
-            errors += (2 * EPS + self._slip) * self.pole * currents
+            errors += (2 * EPS + self._slip) * abs(self._shift) * currents
             flux = np.abs(row) + errors / (3 * EPS)
             sums[:] = self._weights @ vector**2, flux**2 @ (1 / self._weights), errors**2 @ self._inverse
         return Product(image, *np.sqrt(self.summed(squares)).T)
 
     def mass_times(self, block: np.ndarray) -> np.ndarray:
-        if self._m is None:
-            return self.pole * (self._lumps * block)
-        return self.pole * np.array([sum(_exact_times(self._m, vector)) for vector in block]).reshape(block.shape)
+        return self.pole * np.array([self._bare_mass_times(vector) for vector in block]).reshape(block.shape)
+
+    def mass_solved(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._mass is None or not self._least:
+            return super().mass_solved(block) if self._mass is None else None
+        solver = PETSc.KSP().create(self._mass.comm)
+        solver.setOperators(self._mass)
+        solver.setType("cg")
+        solver.getPC().setType("jacobi")
+        solver.setTolerances(rtol=1e-13, atol=0.0, max_it=300)
+        solutions = np.array([times(self._mass, vector, solver.solve) for vector in block]) / self.pole
+        solver.destroy()
+        return solutions, self.rough_norms(block - self.mass_times(solutions))
 
     def dual_norms(self, block: np.ndarray) -> np.ndarray:
         return self.rough_norms(block)
@@ -113,7 +126,7 @@ class MatrixPencil(Pencil):
         """By a matrix sum even for a diagonal M, which makes room for diagonal entries that K lacks."""
         mass = diagonal_matrix(self._lumps, self._operator.comm) if self._mass is None else self._mass
         total = self._stiffness.copy()
-        total.axpy(self.pole, mass, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        total.axpy(self._shift, mass, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         if mass is not self._mass:
             mass.destroy()
         return total, np.ones(self.length)
@@ -123,6 +136,9 @@ class MatrixPencil(Pencil):
 
     def close(self) -> None:
         self.comm.Free()
+
+    def _bare_mass_times(self, vector: np.ndarray) -> np.ndarray:
+        return self._lumps * vector if self._m is None else np.add(*_exact_times(self._m, vector))
 
     def _norm(self, vector: np.ndarray) -> float:
         return float(np.sqrt(self.comm.allreduce(float(vector @ vector))))

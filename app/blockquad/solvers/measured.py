@@ -16,7 +16,8 @@ from blockquad.parallel.memory import available_bytes
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers import native
 from blockquad.solvers.base import Solver
-from blockquad.solvers.direct import DirectSolver, grid_factor_bytes, require
+from blockquad.solvers.direct import DirectSolver, require
+from blockquad.solvers.fill import grid_factor_bytes
 from blockquad.solvers.grid_pencil import DiffusionPencil, GridPencil, MaxwellPencil
 from blockquad.solvers.grid_solver import GridSolver
 from blockquad.solvers.ksp import KspSolver
@@ -32,24 +33,24 @@ def has_grid_pencil(operator: Operator) -> bool:
     return isinstance(operator, Diffusion2D) or (isinstance(operator, Maxwell3D) and is_built)
 
 
-def pencil_of(operator: Operator, pole: float) -> Pencil:
-    """Collective."""
-    if not (isinstance(operator, GridOperator) and has_grid_pencil(operator)):
-        return MatrixPencil(operator, pole)
+def pencil_of(operator: Operator, pole: float, lowest: float = 0.0) -> Pencil:
+    """Of A − lowest·M. Collective."""
+    if lowest or not (isinstance(operator, GridOperator) and has_grid_pencil(operator)):
+        return MatrixPencil(operator, pole, lowest)
     return (MaxwellPencil if isinstance(operator, Maxwell3D) else DiffusionPencil)(operator, pole)
 
 
 class MeasuredSolver:
     """A pencil and its solver, which is "direct" or "iterative". Every method is collective."""
 
-    def __init__(self, operator: Operator, pole: float, kind: str) -> None:
+    def __init__(self, operator: Operator, pole: float, kind: str, lowest: float) -> None:
         if kind == "direct" and isinstance(operator, GridOperator):
             require(grid_factor_bytes(operator) / 2, "at least", available_bytes(operator.comm))  # before any assembly
         self.has_stalled = False
         """Whether some solve has stayed far above both its target and the rounding."""
         self._slack, self._floor = 3.0, 0.0
         with released(ExitStack(), operator.comm) as cleanup:
-            self.pencil = pencil = pencil_of(operator, pole)
+            self.pencil = pencil = pencil_of(operator, pole, lowest)
             cleanup.callback(pencil.close)
             self._solver: Solver = DirectSolver(pencil) if kind == "direct" else _iterative(pencil)
             cleanup.callback(self._solver.close)

@@ -70,6 +70,10 @@ class Pencil(ABC):
     def matrix(self) -> tuple[PETSc.Mat, np.ndarray]:
         """H and d with G = dHd, by `rows`. The caller destroys H."""
 
+    def mass_solved(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """W⁻¹ times each vector, and each residual's norm in W⁻¹; None if M is singular, or nearly so."""
+        return block * self.diagonal_below(), np.zeros(len(block))
+
     def roots_of_mass(self) -> np.ndarray | float:
         """What turns a column of B, for an A with its mass scaled away, into one of this pencil."""
         return 1.0

@@ -17,18 +17,18 @@ import h5py
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.quadrature.bands import Bands, Union
+from blockquad.quadrature.bands import Bands, Top, Union
 from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.recurrence import Recurrence
-from blockquad.quadrature.reduction import Reduction
+from blockquad.quadrature.reduction import Known, Reduction
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
 from blockquad.storage.atomic import PathLike, replacing
 from blockquad.version import __version__
 
 FORMAT = "blockquad"
 FORMAT_VERSION = 2
-"""A model with no bands is written as version 1, which has all that it needs."""
+"""A model with no bands, `lowest` or `steady` is written as version 1, which has all that it needs."""
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py")
 
 
@@ -51,8 +51,9 @@ def image(record: Record) -> bytes:
     reduction, info, buffer = record.reduction, dict(record.info), io.BytesIO()
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     versions = info.pop("versions", None) or {"blockquad": __version__} | loaded
+    is_plain = isinstance(reduction, Recurrence) and reduction.lowest == 0 and reduction.steady is None
     with h5py.File(buffer, "w", libver=("v108", "v110")) as file:
-        file.attrs.update(format=FORMAT, format_version=1 + isinstance(reduction, Bands), unbounded=reduction.unbounded)
+        file.attrs.update(format=FORMAT, format_version=1 if is_plain else 2, unbounded=reduction.unbounded)
         file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
         for name, content in (("info", info), ("names", record.names), ("versions", versions)):
             file[name] = json.dumps(content, default=_plain)
@@ -60,6 +61,8 @@ def image(record: Record) -> bytes:
             _write_bands(file.create_group("bands"), reduction)
         elif isinstance(reduction, Recurrence):
             _write_tridiagonal(file.create_group("tridiagonal"), reduction.tridiagonal)
+        if reduction.steady is not None:
+            _write_members(file.create_group("steady"), vars(reduction.steady))
         if reduction.medium is not None:
             group = file.create_group("electromagnetics")
             group.update({name: value for name, value in vars(reduction.medium).items() if value is not None})
@@ -79,7 +82,13 @@ def read(path: PathLike) -> Record:
         reduction = (
             _read_bands(file["bands"]) if "bands" in file else Recurrence(_read_tridiagonal(file["tridiagonal"]))
         )
-        return Record(replace(reduction, medium=medium, unbounded=file.attrs["unbounded"]), names, info)
+        return Record(
+            replace(
+                reduction, medium=medium, steady=_read_part(file, "steady", Known), unbounded=file.attrs["unbounded"]
+            ),
+            names,
+            info,
+        )
 
 
 @contextmanager
@@ -109,7 +118,7 @@ def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
     group.attrs.update(
         ports=tridiagonal.ports, size=tridiagonal.size, norm=tridiagonal.norm, pole=tridiagonal.pole or 0
     )
-    group.attrs["rounding"] = tridiagonal.rounding
+    group.attrs.update(rounding=tridiagonal.rounding, lowest=tridiagonal.lowest)
     arrays = {
         "r0": tridiagonal.r0,
         "receiver_norms": tridiagonal.receiver_norms,
@@ -142,17 +151,20 @@ def _read_members(group: h5py.Group) -> dict[str, Any]:
 
 
 def _write_bands(group: h5py.Group, bands: Bands) -> None:
-    group.attrs.update(size=bands.size, count=len(bands.projections))
-    for name, part in (*enumerate(bands.projections), ("union", bands.union)):
+    group.attrs.update(size=bands.size, count=len(bands.projections), lowest=bands.lowest)
+    for name, part in (*enumerate(bands.projections), ("union", bands.union), ("top", bands.top)):
         if part is not None:
             _write_members(group.create_group(str(name)), vars(part))
 
 
 def _read_bands(group: h5py.Group) -> Bands:
     projections = tuple(Projection(**_read_members(group[str(index)])) for index in range(group.attrs["count"]))
-    return Bands(
-        int(group.attrs["size"]), projections, Union(**_read_members(group["union"])) if "union" in group else None
-    )
+    union, top = _read_part(group, "union", Union), _read_part(group, "top", Top)
+    return Bands(int(group.attrs["size"]), projections, union, top, float(group.attrs["lowest"]))
+
+
+def _read_part(group: h5py.Group, name: str, kind: type) -> Any:
+    return kind(**_read_members(group[name])) if name in group else None
 
 
 def _read_tridiagonal(group: h5py.Group) -> Tridiagonal:
@@ -167,7 +179,14 @@ def _read_tridiagonal(group: h5py.Group) -> Tridiagonal:
     scalars = int(facts["ports"]), int(facts["size"]), float(facts["norm"])
     pole, rounding = float(facts["pole"]) or None, float(facts["rounding"])
     return Tridiagonal(
-        arrays["r0"], *scalars, arrays["receiver_norms"], pole, steps, arrays["receiver_noise"], rounding
+        arrays["r0"],
+        *scalars,
+        arrays["receiver_norms"],
+        pole,
+        steps,
+        arrays["receiver_noise"],
+        rounding,
+        float(facts.get("lowest", 0)),
     )
 
 

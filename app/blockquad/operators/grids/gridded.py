@@ -45,7 +45,7 @@ class GridOperator(Operator):
     medium: Medium
     mu: float = 1.0
     nonzeros: int
-    entry_rounding = 4 * EPS
+    is_constructed, entry_rounding = True, 4 * EPS
 
     def __init__(self, grid: Any, conductivity: Any, comm: MPI.Comm | None) -> None:
         self.grid = Grid.of(grid)

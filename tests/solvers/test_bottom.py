@@ -154,7 +154,8 @@ def resistances_beside_other_shifts():
 def time_zero_and_stieltjes_functions_with_a_pole():
     for mass, pole in ((None, None), (np.diag(np.arange(1.0, 31)), 1.0), (MASS, None)):
         model = bq.reduce(CHAIN, PORTS, mass=mass, times=[0, 1], shifts=[0.1, 10], pole=pole)
-        assert_bounded(model.exp([0, 1]), by_eigenvalues(CHAIN, PORTS, [np.ones_like, lambda x: np.exp(-x)], mass))
+        assert_bounded(model.exp([0]), [PORTS.T @ (PORTS if mass is None else np.linalg.solve(mass, PORTS))])
+        assert_bounded(model.exp([1]), by_eigenvalues(CHAIN, PORTS, [lambda x: np.exp(-x)], mass))
         for phi in (bq.InversePower(0.3, 0.5), bq.LogRatio(0.2)):
             assert_bounded(model.function(phi), by_eigenvalues(CHAIN, PORTS, [phi], mass))
             assert model.function(phi).error[0] < 1e-3

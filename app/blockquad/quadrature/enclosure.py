@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -100,3 +100,20 @@ class Enclosure:
             sizes * self.entry_floor,
             np.full_like(self.ceiling, np.inf),
         )
+
+
+def best_of(trials: list[Enclosure]) -> Enclosure:
+    """At each point the trial with the least error, with the Gauss and Radau rules of the last.
+
+    Only the lowest of their floors is here to stay. The rest of the winner's counts as radius: more steps remove it.
+    """
+    count = len(trials[0].radius)
+    stacked = Enclosure.joined(trials)
+    best = stacked[stacked.error.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
+    lowest = stacked[stacked.floor.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
+    floor = np.minimum(best.entry_floor, lowest.entry_floor)
+    with np.errstate(invalid="ignore"):
+        rest = np.nan_to_num(best.entry_floor - floor, nan=0.0)
+        rules = {"gauss": trials[-1].gauss, "radau": trials[-1].radau}
+        result = replace(best, **rules, entry_radius=best.entry_radius + rest, entry_floor=floor)
+        return replace(result, radius=np.where(np.isfinite(best.error), best.error - result.floor, np.inf))

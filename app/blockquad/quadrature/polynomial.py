@@ -6,11 +6,13 @@ entries of a network's exp(W) need, and the late times of ports that miss the lo
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ive
 
 from blockquad.quadrature import spectrum
-from blockquad.quadrature.enclosure import Enclosure, outer, spectral_norm
+from blockquad.quadrature.enclosure import Enclosure, best_of, outer, spectral_norm
 from blockquad.quadrature.node import Node
 from blockquad.quadrature.queries import Query, Times
 from blockquad.quadrature.tridiagonal import Tridiagonal
@@ -24,7 +26,8 @@ def sharpened(found: Enclosure, query: Query, tridiagonal: Tridiagonal, node: No
     """At each time, the better of the contour's answer and this one."""
     if not (isinstance(query, Times) and tridiagonal.lowest and tridiagonal.steps and node.depth < np.inf):
         return found
-    tridiagonal = tridiagonal.truncated(max(1, LARGEST_ORDER // len(tridiagonal.r0)))
+    most = max(1, LARGEST_ORDER // len(tridiagonal.r0))
+    tridiagonal = tridiagonal.truncated(most)
     times, ports, steps = query.points[:, None], tridiagonal.ports, len(tridiagonal.steps)
     bottom = tridiagonal.lowest - node.depth
     growth, reach = np.exp(-times * bottom), times * (max(tridiagonal.norm, bottom) + node.depth - bottom) / 2
@@ -37,8 +40,8 @@ def sharpened(found: Enclosure, query: Query, tridiagonal: Tridiagonal, node: No
         return 0 * growth if tridiagonal.exact else 4 * growth * ive(degree, reach) / (1 - ratio)
 
     ends = np.broadcast_to(lengths[:ports], (len(times), ports))
-    entry_radius = outer(np.where(is_port, missed(2 * steps), missed(steps)) * lengths, ends)
-    if not (spectral_norm(entry_radius) < found.error).any():
+    entry_radius, stays = (outer(np.where(is_port, missed(2 * m), missed(m)) * lengths, ends) for m in (steps, most))
+    if not (spectral_norm(stays) < found.error).any():
         return found
 
     rule = spectrum.gauss(tridiagonal, semidefinite=False)
@@ -52,8 +55,8 @@ def sharpened(found: Enclosure, query: Query, tridiagonal: Tridiagonal, node: No
     def moved(late: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         return outer(change * lengths, late) + outer(change * np.hstack([late, receivers * lengths[ports:]]), ends)
 
-    entry_floor = moved(seen, growth) + np.finfo(float).tiny
-    entry_radius = entry_radius + moved(missed(steps) * ends, 0 * growth)
+    entry_floor = moved(seen, growth) + stays + np.finfo(float).tiny
+    entry_radius = (entry_radius - stays).clip(0) + moved(missed(steps) * ends, 0 * growth)
     ours = Enclosure(value, value, found.radau, spectral_norm(entry_radius), entry_radius, entry_floor, found.ceiling)
-    wins = ours.error < found.error
-    return Enclosure.joined([ours[wins], found[~wins]], [np.flatnonzero(wins), np.flatnonzero(~wins)])
+    wins = (ours.error < found.error)[:, None, None]
+    return replace(best_of([ours, found]), gauss=np.where(wins, value, found.gauss))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from blockquad.errors import InputError
 from blockquad.quadrature import contour
 from blockquad.quadrature.electromagnetics import Electromagnetics
-from blockquad.quadrature.enclosure import Enclosure
+from blockquad.quadrature.enclosure import Enclosure, best_of
 from blockquad.quadrature.tridiagonal import EPS
 
 WAVEFORMS = ("impulse", "on", "off")
@@ -187,9 +187,9 @@ class Times(Query):
                 replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
             )
         if not self.lowest:
-            return self._in_si(_best(trials))
+            return self._in_si(best_of(trials))
         with np.errstate(over="ignore", invalid="ignore"):
-            result = _best(trials).scaled(np.exp(-self.lowest * self.points)[:, None, None])
+            result = best_of(trials).scaled(np.exp(-self.lowest * self.points)[:, None, None])
             slip = EPS * (2 + np.abs(self.lowest) * self.points)[:, None, None] * np.abs(result.centre)
         return replace(
             result,
@@ -209,20 +209,3 @@ class Times(Query):
         result, static = result.scaled(-factors), self.medium.static
         rules = {name: static + getattr(result, name) for name in ("centre", "gauss", "radau")}
         return replace(result, **rules, entry_floor=result.entry_floor + self.medium.static_error)
-
-
-def _best(trials: list[Enclosure]) -> Enclosure:
-    """At each point the trial with the least error, with the Gauss and Radau rules of the finest.
-
-    Only the lowest of their floors is here to stay. The rest of the winner's counts as radius: more steps remove it.
-    """
-    count = len(trials[0].radius)
-    stacked = Enclosure.joined(trials)
-    best = stacked[stacked.error.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
-    lowest = stacked[stacked.floor.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
-    floor = np.minimum(best.entry_floor, lowest.entry_floor)
-    with np.errstate(invalid="ignore"):
-        rest = np.nan_to_num(best.entry_floor - floor, nan=0.0)
-        rules = {"gauss": trials[-1].gauss, "radau": trials[-1].radau}
-        result = replace(best, **rules, entry_radius=best.entry_radius + rest, entry_floor=floor)
-        return replace(result, radius=np.where(np.isfinite(best.error), best.error - result.floor, np.inf))

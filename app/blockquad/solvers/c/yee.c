@@ -5,6 +5,8 @@
  */
 #include "common.h"
 
+#include <float.h>
+
 typedef struct {
     count nx, ny, planes;
     const double *mass;                                  /* W, as a field */
@@ -48,7 +50,15 @@ INLINE void curl_row(const yee *g, const double *u, const double *up, count k, c
         sums[CURL_ENERGY] += energy, sums[SIZE] += size;
 }
 
-/* One row of one axis: (a − b) − (c − d) + Wu, from the four faces about each edge. */
+/* What rounding takes from a − b, exactly. */
+INLINE double lost(double a, double b)
+{
+    const double difference = a - b, taken = a - difference;
+    return (a - (difference + taken)) + (taken - b);
+}
+
+/* One row of one axis: (a − b) − (c − d) + Wu, from the four faces about each edge. In air the faces cancel, and what
+ * rounding left of them would be a charge, which only the air's tiny W resists. So they are summed without it. */
 INLINE void edge_row(count ny, const double *a, const double *b, const double *c, const double *d, const double *mass,
                      const double *u, double *image, double *sums, int measured)
 {
@@ -56,10 +66,12 @@ INLINE void edge_row(count ny, const double *a, const double *b, const double *c
 #pragma omp simd reduction(+ : energy, size, blur)
     for (count j = 0; j < ny; j++) {
         const double inside = mass[j] > 0, current = mass[j] * u[j];
-        image[j] = inside * (((a[j] - b[j]) - (c[j] - d[j])) + current);
+        const double curl = ((a[j] - b[j]) - (c[j] - d[j])) + (lost(a[j], b[j]) - lost(c[j], d[j]));
+        image[j] = inside * (curl + current);
         energy += image[j] * u[j];
         if (measured) {
-            const double terms = fabs(a[j]) + fabs(b[j]) + fabs(c[j]) + fabs(d[j]) + fabs(current);
+            const double faces = fabs(a[j]) + fabs(b[j]) + fabs(c[j]) + fabs(d[j]);
+            const double terms = fabs(curl) + fabs(current) + DBL_EPSILON * faces;
             size += current * u[j];
             blur += inside * terms * terms / (mass[j] + (1 - inside));
         }
@@ -89,7 +101,7 @@ INLINE void product(const yee *g, const double *u, const double *below, const do
     }
 }
 
-/* image = Gu. `sums` gains uᵀGu and, if `measured`: uᵀKu; |u|ᵀ(|C|ᵀR|C| + W)|u|; and Σ (|C|ᵀ|RCu| + W|u|)²/W. */
+/* image = Gu. `sums` gains uᵀGu and, if `measured`: uᵀKu; |u|ᵀ(|C|ᵀR|C| + W)|u|; and Σ (|Ku| + W|u|)²/W. */
 EXPORT void bq_yee_product(const yee *g, const double *u, const double *below, const double *above, double *image,
                            double *sums, count measured)
 {

@@ -10,6 +10,8 @@ from blockquad.errors import InputError
 
 MAX_ROWS = 2**31 - 1
 BYTES_PER_ENTRY = 64  # at the peak of parsing, sorting and mirroring
+BYTES_PER_NUMBER = 32  # of a table, which is held whole
+MAX_RECORD_BYTES = 1 << 20  # of a line that holds one edge or one entry, and of any one field
 MAX_TEXT_BYTES = 1 << 28  # of a text that is held whole; matrices, edge lists and models are not
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -52,6 +54,29 @@ def check_edges(name: object, edges: int, memory: int) -> None:
             f"{name}: has over {memory // (2 * BYTES_PER_ENTRY):,} edges, the limit in this machine's "
             f"{memory / 1e9:,.1f} GB of memory"
         )
+
+
+def check_numbers(name: object, numbers: int, memory: int) -> None:
+    """Refuse a table, which declares no size, as soon as it has outgrown `memory` bytes."""
+    if BYTES_PER_NUMBER * numbers > memory:
+        raise InputError(
+            f"{name}: has over {memory // BYTES_PER_NUMBER:,} numbers, the limit in this machine's "
+            f"{memory / 1e9:,.1f} GB of memory"
+        )
+
+
+def check_records(name: object, text: bytes, line: int) -> None:
+    """Refuse a line too long to be one edge or entry, before it is split. `text` starts on that `line` of the file."""
+    at = 0
+    while len(text) - at > MAX_RECORD_BYTES:
+        end = text.rfind(b"\n", at, at + MAX_RECORD_BYTES + 1)
+        if end < 0:
+            line += text.count(b"\n", 0, at)
+            raise InputError(
+                f"{name}, line {line}: is over {MAX_RECORD_BYTES >> 20} MB long, the limit for one edge, entry or "
+                "field; have the line ends been lost?"
+            )
+        at = end + 1
 
 
 def check_share(name: object, rows: int, entries: int) -> None:

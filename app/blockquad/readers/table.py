@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.readers import limits
 
 COMMENT = re.compile(rb"^[ \t]*[#%].*|^\"[#%] .*", re.MULTILINE)
 
@@ -33,6 +35,15 @@ class Column:
     starts: np.ndarray
     ends: np.ndarray
     lines: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, fields: Sequence[bytes], lines: Sequence[int]) -> Column:
+        lengths = np.fromiter(map(len, fields), np.int64, len(fields))
+        ends = len(_MARGIN) + np.cumsum(lengths)
+        return cls(name, b"".join((_MARGIN, *fields, _MARGIN)), ends - lengths, ends, np.array(lines, np.int64))
+
+    def where(self, chosen: np.ndarray) -> Column:
+        return Column(self.name, self.text, self.starts[chosen], self.ends[chosen], self.lines[chosen])
 
     def fields(self) -> list[bytes]:
         text = self.text
@@ -116,10 +127,12 @@ def split_rows(
     separator: str | None = None,
     first_line: int = 1,
     comment: re.Pattern[bytes] = COMMENT,
+    wide: bool = False,
 ) -> Iterator[Rows]:
     """The rows in pieces of whole lines, in blocks of at least one row. A `separator` of None means runs of blanks.
 
-    Fields lose their quotes and the blanks around them, and rows lose the empty fields at their end.
+    Fields lose their quotes and the blanks around them, and rows lose the empty fields at their end. A line too long
+    for a record is refused, unless rows may be `wide`: then it comes as several rows with one line number.
     """
     pieces, line = iter(pieces), 1
     for piece in pieces:
@@ -133,10 +146,12 @@ def split_rows(
             if b'"' not in block or block.count(b'"') % 2 == 0:
                 break
             block += _without_comments(next(pieces, b""), separator, comment)
-        rows = _split_plain(name, block, separator, line) or _split_quoted(name, block, separator, line)
-        if len(rows.lines):
-            yield rows
-        line += int(np.count_nonzero(np.frombuffer(block, np.uint8) == _NEWLINE))
+        for part in _parts(block, separator) if wide else [block]:
+            limits.check_records(name, part, line)
+            rows = _split_plain(name, part, separator, line) or _split_quoted(name, part, separator, line)
+            if len(rows.lines):
+                yield rows
+            line += int(np.count_nonzero(np.frombuffer(part, np.uint8) == _NEWLINE))
 
 
 def split_line(line: str, separator: str | None) -> list[str]:
@@ -149,9 +164,30 @@ def split_line(line: str, separator: str | None) -> list[str]:
         return [line]
 
 
+def declared_separator(line: str) -> str | None:
+    """What Excel's first line `sep=;` declares."""
+    found = re.fullmatch(r'"?sep=([,;|\t])"?', line.strip(" "))
+    return found[1] if found else None
+
+
 def excerpt(text: str) -> str:
     """A user's text, quoted and short enough for a message."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _parts(block: bytes, separator: str | None) -> Iterator[bytes]:
+    """A long block, cut at separators that follow a field and stand outside quotes."""
+    step, at = limits.MAX_RECORD_BYTES // 2, 0
+    mark = re.escape(separator.encode()) if separator else rb" \t"
+    after_field = re.compile(rb"[^\s%s] ?[%s]" % (mark, mark) if separator else rb"[ \t]")
+    while len(block) - at > 2 * step:
+        cuts = (found.end() for found in islice(after_field.finditer(block, at + step, at + 2 * step), 4))
+        cut = next((cut for cut in cuts if block.count(b'"', at, cut) % 2 == 0), None)
+        if cut is None:
+            break
+        yield block[at:cut]
+        at = cut
+    yield block[at:]
 
 
 def _without_comments(block: bytes, separator: str | None, comment: re.Pattern[bytes]) -> bytes:
@@ -195,8 +231,13 @@ def _split_plain(name: str, block: bytes, separator: str | None, line: int) -> R
 def _strip_blanks(codes: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> None:
     for moved, step, offset in ((starts, 1, 0), (ends, -1, -1)):
         blank = np.flatnonzero(codes[moved + offset] <= _SPACE)
-        while len(blank := blank[(starts[blank] < ends[blank]) & (codes[moved[blank] + offset] <= _SPACE)]):
+        for _ in range(len(_MARGIN)):
+            if not len(blank := blank[(starts[blank] < ends[blank]) & (codes[moved[blank] + offset] <= _SPACE)]):
+                break
             moved[blank] += step
+        for field in blank.tolist():  # long runs of blanks, each in one step
+            filled = np.append(codes[starts[field] : ends[field]][::step] > _SPACE, True)
+            moved[field] += step * filled.argmax()
 
 
 def _split_quoted(name: str, block: bytes, separator: str | None, line: int) -> Rows:
@@ -214,10 +255,8 @@ def _split_quoted(name: str, block: bytes, separator: str | None, line: int) -> 
         raise InputError(
             f'{name}, line {line + done}: a quoted field is not closed properly ({error}); write a quote in it as ""'
         ) from None
-    lengths = np.fromiter(map(len, fields), np.int64, len(fields))
-    ends, widths = len(_MARGIN) + np.cumsum(lengths), np.array(counts, np.int64)
-    text = b"".join((_MARGIN, *fields, _MARGIN))
-    return Rows(name, text, ends - lengths, ends, np.cumsum(widths) - widths, widths, np.array(lines, np.int64))
+    cells, widths = Column.of(name, fields, lines), np.array(counts, np.int64)
+    return Rows(name, cells.text, cells.starts, cells.ends, np.cumsum(widths) - widths, widths, cells.lines)
 
 
 def _reader(lines: list[str], separator: str | None, *, strict: bool) -> Any:

@@ -11,7 +11,7 @@ import re
 import stat
 import tarfile
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -79,9 +79,18 @@ def read_text(path: str | Path) -> str:
 
 
 def read_start(path: str | Path) -> bytes:
-    """The first of `read_pieces`."""
+    """The first of `read_pieces`, in which a line that is too long for a record is cut to one byte too long."""
     with closing(read_pieces(path)) as pieces:
-        return next(pieces, b"")
+        piece = next(pieces, b"")
+    if len(piece) <= limits.MAX_RECORD_BYTES:
+        return piece
+    return b"\n".join(line[: limits.MAX_RECORD_BYTES + 1] for line in piece.split(b"\n"))
+
+
+def numbered_lines(pieces: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+    """Each line that is not blank, without its end, and its number from 1."""
+    lines = (line for piece in pieces for line in piece.removesuffix(b"\n").split(b"\n"))
+    return ((number, line) for number, line in enumerate(lines, 1) if line and not line.isspace())
 
 
 def read_pieces(path: str | Path, *, on_guess: Callable[[], None] | None = None) -> Generator[bytes, None, None]:
@@ -119,11 +128,13 @@ def _narrow_bytes(path: str | Path) -> Iterator[bytes]:
 
 
 def _whole_lines(path: str | Path, reads: Iterator[bytes]) -> Iterator[bytes]:
-    held = bytearray()
+    held, searched = bytearray(), 0
     for data in reads:
-        if len(held) >= PIECE_BYTES // 8 and (cut := max(held.rfind(b"\n"), held.rfind(b"\r", 0, -1)) + 1):
-            yield bytes(memoryview(held)[:cut])
-            del held[:cut]
+        if len(held) >= PIECE_BYTES // 8:
+            if cut := max(held.rfind(b"\n", searched), held.rfind(b"\r", searched, -1)) + 1:
+                yield bytes(memoryview(held)[:cut])
+                del held[:cut]
+            searched = max(len(held) - 1, 0)
         held += data
         if len(held) > _LONGEST_LINE:
             raise InputError(f"{path}: is not text, or has a line of over {_LONGEST_LINE >> 20} MB, which is the limit")

@@ -62,7 +62,7 @@ def model_pieces(path: str | Path, grid: Grid) -> Iterator[np.ndarray]:
     titled = re.match(rb"\s*(?!(?i:nan|inf))[A-Za-z].*", _values_only(read_start(path)))
     first_line = titled[0].count(b"\n") + 2 if titled else 1
     numbers, count, (nx, ny, nz) = NumberReader(), 0, grid.shape
-    for rows in split_rows(str(path), map(_values_only, read_pieces(path)), first_line=first_line):
+    for rows in split_rows(str(path), map(_values_only, read_pieces(path)), first_line=first_line, wide=True):
         cells = rows.all_fields()
         values = numbers.read(cells)
         for cell in np.flatnonzero(~np.isfinite(values))[:1]:
@@ -86,7 +86,10 @@ def _mesh_lines(path: str | Path) -> Iterator[Line]:
     """The lines that hold something, less a title. Commas separate fields if they do so in the line of counts."""
     separators = None
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        line = re.sub(r"\s*\*\s*", "*", " ".join(re.split("[!#]", line)[0].replace('"', " ").split()))
+        line = re.split("[!#]", line, maxsplit=1)[0]
+        if len(re.split(r"[\s;]+|,(?=[^,\s;]*,)", line, maxsplit=2 * MAX_CELLS_PER_AXIS)) > 2 * MAX_CELLS_PER_AXIS:
+            raise InputError(f"{path}, line {number}: is too long; an axis has at most {MAX_CELLS_PER_AXIS:,} widths")
+        line = re.sub(r"\s*\*\s*", "*", " ".join(line.replace('"', " ").split()))
         if separators is None and re.match(r"[,; ]*(?:[^\W\d]|$)", line):
             continue
         separators = separators or ("[ ;,]" if "," in line else "[ ;]")

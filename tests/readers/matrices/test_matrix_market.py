@@ -70,6 +70,10 @@ def test_listed_pairs_stay_as_listed_and_the_rest_is_mirrored(tmp_path):
     assert dense(tmp_path, BANNER + "3 3 5\n2 1 5\n1 2 6\n3 1 7\n2 3 0\n3 2 8\n") == [[0, 6, 7], [5, 0, 0], [7, 8, 0]]
 
 
+def test_without_a_banner_the_entries_are_triplets(tmp_path):
+    assert dense(tmp_path, f"3 3 4\n{ENTRIES}") == dense(tmp_path, CLEAN)
+
+
 def test_a_repeated_pattern_entry_is_one(tmp_path):
     assert dense(tmp_path, BANNER.replace("real", "pattern") + "2 2 2\n2 1\n2 1\n") == [[0, 1], [1, 0]]
 
@@ -88,7 +92,7 @@ def test_what_scipy_writes_comes_back(tmp_path, monkeypatch, symmetry, sign, fie
 
 
 REFUSALS = {
-    "has no Matrix Market banner": f"3 3 4\n{ENTRIES}",
+    "has no Matrix Market banner": "Stiffness\nof a beam\n",
     "line 1: the banner .* must name": CLEAN.replace("symmetric", "symetric"),
     "ends after the banner": BANNER,
     "line 3: expected the numbers of rows, columns and entries": CLEAN.replace("3 3 4", "3 3"),

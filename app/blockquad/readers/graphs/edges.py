@@ -1,4 +1,4 @@
-"""Read a graph from an edge list in SNAP, KONECT or CSV form, or from any matrix file."""
+"""Read a graph from an edge list in SNAP, KONECT, NetworkX or CSV form, an adjacency table or a matrix file."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.operators.graph import Graph, counted
 from blockquad.readers.decimals import NumberReader, parse_number
+from blockquad.readers.graphs.adjacency_table import read_adjacency_table
 from blockquad.readers.graphs.edge_ends import EdgeEnds
-from blockquad.readers.graphs.edge_layout import Layout, find_layout
+from blockquad.readers.graphs.edge_layout import KONECT, Layout, comment_pattern, find_layout
+from blockquad.readers.graphs.networkx_lines import NetworkxEdges, is_networkx
 from blockquad.readers.limits import check_edges, check_size, memory_bytes
 from blockquad.readers.matrices.detect import file_format, split_spec
 from blockquad.readers.matrices.read import read_matrix
@@ -22,7 +24,6 @@ from blockquad.readers.table import COMMENT, Column, Rows, excerpt, split_rows
 from blockquad.readers.text import read_pieces, read_start
 
 _IGNORE_WEIGHTS = "to ignore the weights, set weighted = false"
-_NETWORKX_DATA = re.compile(rb" \{(?:'weight': ([^,{}\n]+))?\}$", re.MULTILINE)
 _BIPARTITE = re.compile(rb"\s*% *bip\b")
 _DECLARED_EDGES = re.compile(
     rb"^# Nodes: \d+ Edges: (\d{1,18})|\A% *(?:sym|asym|bip)\b.*\n% *(\d{1,18}) ", re.MULTILINE
@@ -33,14 +34,14 @@ def read_graph(spec: str, *, weighted: bool = True, columns: Sequence[str | int]
     """Read an undirected graph. An edge listed several times, either way round, counts once, at its largest weight.
 
     `columns` gives the source, target and optional weight columns of an edge list, by heading or by number from 1.
-    The nodes of a matrix are labelled from 1.
+    The nodes of a matrix file are labelled from 1, and those of an adjacency table by its headings or from 0.
     """
     path, name = split_spec(spec)
     found = file_format(path, name)
     if found == "problem":
         raise InputError(f"{path}: is a problem file, not an edge list or a matrix")
     if found == "text":
-        return _read_edge_list(path, weighted, columns.split(",") if isinstance(columns, str) else columns)
+        return _read_text(path, weighted, columns.split(",") if isinstance(columns, str) else columns)
     if columns is not None:
         raise InputError(f"{spec}: is a matrix, and only an edge list has columns to choose; leave out 'columns'")
     return _read_adjacency(spec, weighted)
@@ -63,51 +64,67 @@ def _read_adjacency(spec: str, weighted: bool) -> Graph:
     return Graph.from_edges(entries.row, entries.col, weights, list(map(str, range(1, size + 1))), file.notes)
 
 
-def _read_edge_list(path: str, weighted: bool, columns: Sequence[str | int] | None) -> Graph:
-    start = read_start(path)
-    networkx = _NETWORKX_DATA.search(start) is not None
-    layout = find_layout(path, _plain_weights(start) if networkx else start, weighted=weighted, columns=columns)
-    ends, weights, seen, memory = EdgeEnds(), array("d"), Counter[str](), memory_bytes()
-    numbers = NumberReader(f"; name the weights' column in 'columns' or, {_IGNORE_WEIGHTS}")
-    pieces = _tidy_pieces(path, layout, networkx, seen)
-    for rows in split_rows(
-        path, pieces, separator=layout.separator, first_line=layout.first_line, comment=layout.comment
-    ):
-        _check_widths(rows, layout)
-        ends.add(rows.column(layout.source), rows.column(layout.target))
-        check_edges(path, len(ends), memory)
-        if layout.weight is not None:
-            weights.frombytes(_read_weights(rows.column(layout.weight), numbers).tobytes())
-    numbers.finish()
-    if not len(ends):
-        raise InputError(f"{path}: holds no edges")
+def _read_text(path: str, weighted: bool, columns: Sequence[str | int] | None) -> Graph:
+    start, notes, seen = read_start(path), list[str](), Counter[str]()
+    comment, layout = comment_pattern(start), None
+    if is_networkx(start, comment):
+        networkx = NetworkxEdges(path, weighted=weighted, columns=columns)
+        ends, weights = _collect(path, networkx.blocks(_tidy_pieces(path, None, comment, seen), comment))
+        notes, weights = networkx.notes(), weights if networkx.weighted else None
+    else:
+        may_be_table = columns is None and not KONECT.match(start) and not _DECLARED_EDGES.search(start[:4096])
+        if may_be_table and (graph := read_adjacency_table(path, weighted, notes)):
+            return graph
+        layout = find_layout(path, start, weighted=weighted, columns=columns)
+        ends, weights = _collect(path, _blocks(path, layout, seen))
+        notes += layout.notes
 
     sources, targets, labels = ends.numbered()
-    notes = list(layout.notes)
     declared = _DECLARED_EDGES.search(start[:4096])
     if declared and (expected := int(declared[1] or declared[2])) > len(ends):
         notes.append(f"the header declares {expected:,} edges, but {len(ends):,} are listed: is the file cut short?")
     if ends.named:
-        notes += _label_notes(labels, seen) + _first_row_notes(layout, sources, targets, labels)
+        notes += _label_notes(labels, seen) + (_first_row_notes(layout, sources, targets, labels) if layout else [])
+    elif weights is not None and layout and not declared and np.count_nonzero(sources == targets) == len(labels):
+        notes.append("read as a graph, though it has a diagonal like a matrix's triplets; for a matrix, give --rows")
     if _BIPARTITE.match(start):
         sources, targets, labels = _two_sides(sources, targets, labels)
         notes.append("the graph is bipartite: the first column's nodes are called L1, L2, ... and the second's R1, ...")
-    return Graph.from_edges(sources, targets, np.asarray(weights) if weights else None, labels, notes)
+    return Graph.from_edges(sources, targets, weights, labels, notes)
 
 
-def _plain_weights(text: bytes) -> bytes:
-    """NetworkX ends a line with `{}` or `{'weight': 2.5}`."""
-    return _NETWORKX_DATA.sub(lambda data: b" " + data[1] if data[1] else b"", text)
+def _collect(path: str, blocks: Iterator[list[Column]]) -> tuple[EdgeEnds, np.ndarray | None]:
+    """The ends and the weights, from columns of sources, targets and perhaps weights."""
+    ends, weights, memory = EdgeEnds(), array("d"), memory_bytes()
+    numbers = NumberReader(f"; name the weights' column in 'columns' or, {_IGNORE_WEIGHTS}")
+    for sources, targets, *more in blocks:
+        ends.add(sources, targets)
+        check_edges(path, len(ends), memory)
+        if more:
+            weights.frombytes(_read_weights(more[0], numbers).tobytes())
+    numbers.finish()
+    if not len(ends):
+        raise InputError(f"{path}: holds no edges")
+    return ends, np.asarray(weights) if weights else None
 
 
-def _tidy_pieces(path: str, layout: Layout, networkx: bool, seen: Counter[str]) -> Iterator[bytes]:
+def _blocks(path: str, layout: Layout, seen: Counter[str]) -> Iterator[list[Column]]:
+    pieces = _tidy_pieces(path, layout.header, layout.comment, seen)
+    for rows in split_rows(
+        path, pieces, separator=layout.separator, first_line=layout.first_line, comment=layout.comment
+    ):
+        _check_widths(rows, layout)
+        yield [rows.column(at) for at in (layout.source, layout.target, layout.weight) if at is not None]
+
+
+def _tidy_pieces(path: str, header: str | None, comment: re.Pattern[bytes], seen: Counter[str]) -> Iterator[bytes]:
     """The text, less the headers that joined files repeat. Counts in `seen` what may deserve a note."""
     for piece in read_pieces(path, on_guess=lambda: seen.update(["guesses"])):
-        if layout.header is not None and layout.header[:1].encode() in piece:
-            piece = (b"\n" + piece).replace(f"\n{layout.header}\n".encode(), b"\n\n")[1:]
-        if layout.comment is COMMENT and b"#" in piece:
+        if header is not None and header[:1].encode() in piece:
+            piece = (b"\n" + piece).replace(f"\n{header}\n".encode(), b"\n\n")[1:]
+        if comment is COMMENT and b"#" in piece:
             seen["hashtags"] += len(re.findall(rb"(?m)^#\w", piece))
-        yield _plain_weights(piece) if networkx else piece
+        yield piece
 
 
 def _check_widths(rows: Rows, layout: Layout) -> None:

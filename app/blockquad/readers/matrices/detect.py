@@ -8,11 +8,15 @@ import struct
 from typing import Literal
 
 from blockquad.errors import InputError
+from blockquad.readers.limits import check_records
+from blockquad.readers.matrices.harwell_boeing import is_harwell_boeing
 from blockquad.readers.matrices.matrix_market import BANNER
+from blockquad.readers.matrices.meaning import is_clearly_matrix
 from blockquad.readers.matrices.petsc_binary import index_width
+from blockquad.readers.matrices.table_layout import find_table
 from blockquad.readers.text import read_head, read_start
 
-Format = Literal["matlab", "npy", "npz", "petsc", "matrix market", "problem", "text"]
+Format = Literal["matlab", "npy", "npz", "petsc", "matrix market", "harwell-boeing", "problem", "text"]
 
 _TOML = re.compile(
     rb"^[ \t]*(?:\[\[?[ \t]*[\"']?[A-Za-z][\w.\"' -]*\]\]?[ \t]*(?:#.*)?$"  # a table
@@ -29,14 +33,20 @@ _OTHERS = {
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with 'git lfs pull'",
     rb"(?i)\s*\*(?:vertices|network) ": "a Pajek network; export it as an edge list",
     rb"(?:Creator .*\s+)?graph\s+\[": "a GML graph; export it as an edge list",
-    rb"(?:.*\n){2}[RCPIrcpi][SUHZRsuhzr][AEae] {11}[ \d]{28}": "a Harwell-Boeing file; fetch the Matrix Market form",
+    rb"(?i)(?:\*\*.*\n)*\*user element": "Abaqus's list of element matrices; assemble them with *MATRIX GENERATE",
+    rb"(?i)(?:\*\*.*\n)*\*cload": "Abaqus's output of loads, by node; give the ports by row",
+    rb"(?i)(?:\*\*.*\n)*\*matrix input.*scale": "an Abaqus matrix with a scale factor; apply it, and delete the keyword",
 }
 
 
 def file_kind(spec: str) -> Literal["problem", "matrix", "graph"]:
-    """What `spec`, a path or `file.mat:NAME`, holds. Text that is no problem file and has no banner is a graph."""
-    found = file_format(*split_spec(spec))
-    return "problem" if found == "problem" else "graph" if found == "text" else "matrix"
+    """What `spec`, a path or `file.mat:NAME`, holds. Plain text is a graph, unless it is clearly a matrix."""
+    path, name = split_spec(spec)
+    found = file_format(path, name)
+    if found == "text":
+        table = find_table(path)
+        return "matrix" if table is not None and is_clearly_matrix(table) else "graph"
+    return "problem" if found == "problem" else "matrix"
 
 
 def split_spec(spec: str | os.PathLike[str]) -> tuple[str, str | None]:
@@ -86,9 +96,12 @@ def _is_matlab_4(head: bytes) -> bool:
 def _text_format(path: str) -> Format:
     text = read_start(path)
     if not text.strip():
+        check_records(path, text, 1)
         raise InputError(f"{path}: is empty")
     if BANNER.search(text):
         return "matrix market"
+    if is_harwell_boeing(text):
+        return "harwell-boeing"
     lines = re.findall(rb"^[ \t]*[^#\s].*", text[: 1 << 16], re.MULTILINE)[:5]
     return "problem" if 2 * sum(bool(_TOML.match(line)) for line in lines) > len(lines) or _has_table(lines) else "text"
 

@@ -8,18 +8,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.operators.graph import counted
 from blockquad.readers.decimals import NumberReader
-from blockquad.readers.limits import check_size
+from blockquad.readers.limits import check_records, check_size
+from blockquad.readers.matrices.entries import assembled, mirrored
 from blockquad.readers.matrices.stored import MatrixFile, refuse_complex
 from blockquad.readers.table import Column, Rows, excerpt, split_rows
 from blockquad.readers.text import read_pieces, read_start, read_text
 
 BANNER = re.compile(
-    rb"^[ \t\"]*(?:%+ ?matrixmarket\b|%%matrix ?market\b|(?:[%#]*[ \t]*[\w-]+[ \t,;]+|%+ ?)?(?:market[ \t]+)?"
+    rb"^[ \t\"]*(?:%+ ?matrixmarket\b|%%matrix ?market\b|(?:(?:[%#]+[ \t]*)?[\w-]+[ \t,;]+|%+ ?)?(?:market[ \t]+)?"
     rb"matrix[ \t,;]+(?:coordinate|array)[ \t,;]+(?:real|double|integer|pattern|complex)\b).*",
     re.IGNORECASE | re.MULTILINE,
 )
@@ -57,15 +56,10 @@ def read_matrix_market(path: str) -> MatrixFile:
     if header.value_fields == 2:
         refuse_complex(path, rows, columns, values)
         notes.append("stored as complex, but every imaginary part is zero")
-    matrix = sp.csr_matrix((values.real, (rows, columns)), shape=header.shape)
-    if matrix.nnz < len(values):
-        repeats = counted(len(values) - matrix.nnz, "repeated entry", "repeated entries")
-        notes.append(f"summed {repeats}" if header.value_fields else f"merged {repeats}")
-        if not header.value_fields:
-            matrix.data[:] = 1
+    matrix = assembled(rows, columns, values.real, header.shape, notes, pattern=not header.value_fields)
     del rows, columns, values
     if header.mirror_sign:
-        matrix = _mirrored(matrix, header.mirror_sign, notes)
+        matrix = mirrored(matrix, header.mirror_sign, notes)
     matrix.eliminate_zeros()
     return MatrixFile(matrix, tuple(notes))
 
@@ -74,12 +68,10 @@ def _read_header(path: str, text: bytes) -> _Header | None:
     """None if the text ends before the line of sizes."""
     banner = BANNER.search(text)
     if banner is None:
-        raise InputError(
-            f"{path}: has no Matrix Market banner, and is no MATLAB, NumPy or PETSc file either. A matrix as text must "
-            f"begin with a line like {_EXAMPLE} (or 'general', if both triangles are listed)"
-        )
+        raise InputError(f"{path}: has no Matrix Market banner, such as {_EXAMPLE}")
     line = text.count(b"\n", 0, banner.start()) + 1
-    words = re.findall(r"[\w-]+", banner[0].decode().lower())
+    spelled = banner[0].decode(errors="replace")
+    words = re.findall(r"[\w-]+", spelled.lower())
     notes: tuple[str, ...] = (
         () if banner[0].lower().lstrip().startswith(b"%%matrixmarket") else ("read a misspelt banner",)
     )
@@ -93,13 +85,15 @@ def _read_header(path: str, text: bytes) -> _Header | None:
         or form[:2] == ["array", "pattern"]
     ):
         raise InputError(
-            f"{path}, line {line}: the banner {excerpt(banner[0].decode())} must name the form (coordinate or array), "
+            f"{path}, line {line}: the banner {excerpt(spelled)} must name the form (coordinate or array), "
             f"the values (real, integer or pattern) and the symmetry (general or symmetric), as in {_EXAMPLE}"
         )
     stream = io.BytesIO(text)
     stream.seek(banner.end())
     for number, raw in enumerate(stream, line):
-        fields = re.findall(r'[^\s,;"]+', re.split("[%#]", raw.decode())[0])
+        record = re.split(b"[%#]", raw, maxsplit=1)[0]
+        check_records(path, record, number)
+        fields = re.findall(r'[^\s,;"]+', record.decode(errors="replace"))
         if fields:
             coordinate, sign = form[0] == "coordinate", _MIRROR_SIGNS[form[2]]
             shape, entries = _read_sizes(f"{path}, line {number}", fields, coordinate, sign)
@@ -172,18 +166,3 @@ def _array_positions(header: _Header) -> tuple[np.ndarray, np.ndarray]:
     else:
         columns, rows = np.divmod(np.arange(header.entries), header.shape[0])
     return rows, columns
-
-
-def _mirrored(listed: sp.csr_matrix, sign: int, notes: list[str]) -> sp.csr_matrix:
-    """Fill in the mirror image of each entry, except where the file lists that too."""
-    places = sp.csr_matrix((np.ones(listed.nnz, bool), listed.indices, listed.indptr), shape=listed.shape)
-    lacking = places.T.tocsr() > places
-    paired = (listed.nnz - lacking.nnz - np.count_nonzero(places.diagonal())) // 2
-    if lacking.nnz:
-        notes.append(f"mirrored {counted(lacking.nnz, 'entry', 'entries')} across the diagonal")
-    if paired:
-        notes.append(f"both triangles are listed despite the banner: kept {counted(paired, 'pair')} as listed")
-    entries, images = listed.tocoo(), listed.T.tocoo()
-    wanted = np.asarray(lacking[images.row, images.col]).ravel() if paired else entries.row != entries.col
-    mirror = sp.csr_matrix((sign * images.data[wanted], (images.row[wanted], images.col[wanted])), shape=listed.shape)
-    return listed + mirror

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from blockquad.errors import InputError
 from blockquad.operators.graph import counted
 from blockquad.readers.limits import check_size
+from blockquad.readers.matrices import sbaij
 from blockquad.readers.matrices.stored import MatrixFile, refuse_complex
 from blockquad.readers.text import opened
 
@@ -54,13 +55,17 @@ def index_width(head: bytes) -> int | None:
     return next(widths, None)
 
 
-def read_petsc_binary(path: str) -> MatrixFile:
-    """Read the whole of the file's first matrix or vector."""
+def read_petsc_binary(path: str, *, mirror: bool = True) -> MatrixFile:
+    """Read the whole of the file's first matrix or vector, and `mirror` it if it is stored as SBAIJ."""
     header = read_header(path)
     check_size(path, *header.shape, header.entries)
     split_rows(header, 1)  # checks the lengths of the rows
     matrix, repeats = read_rows(header, 0, header.shape[0], 0)
-    return MatrixFile(matrix, notes(header, repeats))
+    upper = sbaij.left_out(matrix, 0, lambda value: [value]) if mirror and not header.dense else None
+    if upper is None:
+        return MatrixFile(matrix, notes(header, repeats))
+    check_size(path, *header.shape, header.entries, mirrored=True)
+    return MatrixFile(matrix + upper.T, (*notes(header, repeats), sbaij.note(upper.nnz)))
 
 
 def read_header(path: str) -> Header:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +24,21 @@ class MatrixFile:
     """float64, of any shape, with sorted indices and no repeats. A vector is one column."""
     notes: tuple[str, ...] = ()
     """What was merged, mirrored, dropped or chosen."""
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a matrix is read for, which settles what some files leave open: their size, and their symmetry."""
+
+    role: Literal["any", "operator", "mass", "ports"] = "any"
+    size: int | None = None
+    """The operator's number of rows, for a mass or ports."""
+    operator: str | None = None
+    """The operator's file, for a mass."""
+
+    @property
+    def square(self) -> bool:
+        return self.role in ("operator", "mass")
 
 
 def real_matrix(name: str, stored: Any, notes: tuple[str, ...] = ()) -> MatrixFile:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from blockquad.errors import InputError
 from blockquad.readers.decimals import parse_number
 
 SAMPLE_ROWS = 200
@@ -47,6 +48,12 @@ def is_count(fields: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
 def is_default_header(fields: Sequence[str]) -> bool:
     """pandas heads columns that have no names 0, 1, 2, ..."""
     return bool(fields) and all(field == str(number) for number, field in enumerate(fields))
+
+
+def refuse_totals(path: str, line: int, name: str) -> None:
+    """Refuse a last row whose name shows that a spreadsheet has added it."""
+    if plain_heading(name) in ("total", "totals", "grandtotal", "sum"):
+        raise InputError(f"{path}, line {line}: is a row of totals, and no part of the data; delete it")
 
 
 def plain_heading(heading: str) -> str:

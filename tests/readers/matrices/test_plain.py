@@ -139,6 +139,10 @@ REFUSALS = {
     "line 2: '' is not a number": table(K).replace(",5,", ",,"),
     "line 12: has 11 fields; expected 12": table(np.eye(12))[:-3],
     "line 31: expected 'node, dof": abaqus(np.eye(30), [f"{node},1" for node in range(1, 31)]) + "1,0, 1,1, 2.0\n",
+    "line 1: '' is not a number": table(K)[1:],
+    "line 1: '#DIV/0!' is not a number": "#DIV/0!\n2\n3\n",
+    "line 2: has 2 fields": "row,col,value\n1,1,\n2,2,3\n3,3,4\n",
+    "line 6: is a row of totals": FORMS["pandas with names"] + "Total,2.5,1.5,6.25,5.25\n",
     "holds no matrix.* --nodes": "Ann,Bob\nBob,Cy\n",
     "is a problem file": '[operator]\nkind = "matrix"\n',
 }

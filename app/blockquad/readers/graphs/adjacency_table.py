@@ -24,20 +24,24 @@ def read_adjacency_table(path: str, weighted: bool, notes: list[str]) -> Graph |
     layout = find_table(path)
     if layout is None or layout.width < 2 or (len(node_columns(layout.headings)) == 2 and not layout.indexed):
         return None
-    height = len(layout.rows) - is_default_header(layout.rows[0])
-    if height > layout.width or (layout.whole and len(layout.rows) < layout.width):
-        _refuse_other_matrices(layout)
-        return None
-    if layout.width <= _WIDEST_EDGE_LIST and not layout.indexed and np.isnan(layout.corner()).any():
-        _refuse_other_matrices(layout)
-        return None
-    if layout.indexed and layout.width <= _WIDEST_EDGE_LIST and np.isnan(layout.corner()).all(axis=0).any():
-        return None
-    table = read_table(layout, layout.width)
-    if table.values.shape[0] == table.values.shape[1] and _is_adjacency(table, notes):
-        return _graph(table, weighted)
+    if _may_be_square(layout):
+        table = read_table(layout, layout.width)
+        if table.values.shape[0] == table.values.shape[1] and _is_adjacency(table, notes):
+            return _graph(table, weighted)
     _refuse_other_matrices(layout)
     return None
+
+
+def _may_be_square(layout: TableLayout) -> bool:
+    """Whether the first rows fit a square of numbers. A fault in a wide one is left for its reader to name."""
+    height = len(layout.rows)
+    if height - is_default_header(layout.rows[0]) > layout.width or (layout.whole and height < layout.width):
+        return False
+    gaps = np.isnan(layout.corner())
+    if layout.width > _WIDEST_EDGE_LIST:
+        return not gaps.all(axis=0).any()
+    even = all(len(row) == layout.width for row in layout.rows)
+    return (even and not gaps.any()) or (bool(layout.headings) and layout.indexed and layout.width > 3)
 
 
 def _is_adjacency(table: NumberTable, notes: list[str]) -> bool:
@@ -51,7 +55,7 @@ def _is_adjacency(table: NumberTable, notes: list[str]) -> bool:
     hollow, symmetric = not values.diagonal().any(), is_symmetric(values)
     binary, fractions = bool(np.isin(values, (0, 1)).all()), not is_index(np.abs(values[:, :2])).all()
     if size == 2:
-        dense, possible = hollow and symmetric and (fractions or bool(table.names or layout.headings)), hollow
+        dense, possible = hollow and symmetric and (fractions or bool(table.names)), hollow
     elif size == 3:
         dense = (hollow and symmetric and all(values.any(axis=1))) or (fractions and (hollow or symmetric))
         possible = hollow or symmetric or binary
@@ -91,7 +95,12 @@ def _refuse_other_matrices(layout: TableLayout) -> None:
     if layout.width == 5 and is_clearly_abaqus(corner):
         raise InputError(f"{layout.path}: is a matrix in Abaqus's form, so give --rows; {_AS_EDGES}")
     mostly_empty = 2 * np.count_nonzero(~corner[:, :2].any(axis=1)) > len(corner)
-    if not layout.headings and not layout.indexed and (mostly_empty or np.isin(corner[:, :2], (0, 1)).all()):
+    bare = not layout.headings and not layout.indexed
+    block = corner[: corner.shape[1], : len(corner)]
+    known = np.isfinite(block) & np.isfinite(block.T)
+    block = np.where(known, block, 0)
+    mirrored = known.mean() > 0.75 and block.any() and is_symmetric(block) and not block.diagonal().any()
+    if mirrored or (bare and (mostly_empty or np.isin(corner[:, :2], (0, 1)).all())):
         raise InputError(
             f"{layout.path}: looks like an adjacency table, but is not {layout.width:,} full rows of "
             f"{layout.width:,} numbers; {_AS_EDGES}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 from blockquad.errors import InputError
 from blockquad.readers.cells import (
@@ -27,16 +28,10 @@ _NODE = "(?:node|vertex|id|name|label|user|page)*"
 _SOURCE = re.compile(f"{_NODE}(?:source|src|from|start|origin|sender){_NODE}")
 _TARGET = re.compile(f"{_NODE}(?:target|tgt|trg|dst|dest|destination|to|end|receiver|recipient){_NODE}")
 _EITHER = re.compile("(?:node|vertex)(?:id)?[12ab]|id[12]")
-_PAIRS = [
-    ("from", "to"),
-    ("source", "target"),
-    ("src", "dst"),
-    ("f", "t"),
-    ("u", "v"),
-    ("i", "j"),
-    ("1", "2"),
-    ("0", "1"),
-]
+_FROM_TO = [("from", "to"), ("source", "target"), ("src", "dst")]
+_NUMBERED = [("f", "t"), ("u", "v"), ("i", "j"), ("1", "2"), ("0", "1")]
+_PAIRED_COLUMNS = 20  # the first so many are searched for such a pair
+_TIME = re.compile("time|date|year")
 _UNNAMED = re.compile(r"Unnamed: \d+")  # pandas' name for an index that it saved and read again
 _WEIGHT = re.compile("(?:edge)?weights?|w|wt")
 _LIKE_WEIGHT = re.compile("value|count|strength|score|conductance")
@@ -105,7 +100,7 @@ def find_layout(path: str, start: bytes, *, weighted: bool, columns: Sequence[st
             at for at in range(width) if (above[at] and not _UNNAMED.fullmatch(above[at]) if above else cells(body, at))
         ]
         if _may_be_counted(names, used) and not KONECT.match(start):
-            used = used[counts_edges(path, body, used, names[used[0]] if names else None, notes) :]
+            used = used[counts_edges(path, body, used, names, notes) :]
         chosen = _usual_columns(path, names, used, body, weighted)
     else:
         chosen = [_column(path, column, names, width, body[0]) for column in columns]
@@ -212,19 +207,24 @@ def node_columns(names: list[str]) -> list[int]:
     known = _matching(_SOURCE, names)[:1] + _matching(_TARGET, names)[:1] or _matching(_EITHER, names)[:2]
     if len(known) == 2:
         return known
-    plain = [plain_heading(name) for name in names[:SAMPLE_ROWS] if name]
-    if len(plain) > 2 and COUNTER.fullmatch(plain[0]):
-        at = [at for at, name in enumerate(names[:SAMPLE_ROWS]) if name]
-        return next((at[k : k + 2] for k in range(1, len(at) - 1) if _are_pair(plain[k], plain[k + 1], k == 1)), known)
-    return known
+    plain = {at: plain_heading(name) for at, name in enumerate(names[:_PAIRED_COLUMNS]) if name}
+    front = list(plain)[:3]
+    if len(front) < 3:
+        return known
+    if COUNTER.fullmatch(plain[front[0]]) and _are_pair(plain[front[1]], plain[front[2]], _FROM_TO + _NUMBERED):
+        return front[1:]
+    # Two other headings in front may well be the nodes, of which from_city and to_city only tell more.
+    displaced = any(COUNTER.fullmatch(plain[at]) or _WEIGHT.fullmatch(plain[at]) for at in front[:2])
+    pairs = (pair for pair in permutations(plain, 2) if _are_pair(plain[pair[0]], plain[pair[1]], _FROM_TO))
+    return next((list(pair) for pair in pairs if displaced or min(pair) <= front[1]), known)
 
 
-def _are_pair(one: str, other: str, next_to_counter: bool) -> bool:
-    """Such as from_bus and to_bus or, straight after the counter, bus1 and bus2."""
-    for first, second in _PAIRS if next_to_counter else _PAIRS[:3]:
+def _are_pair(one: str, other: str, marks: list[tuple[str, str]]) -> bool:
+    """Whether two headings differ only by a pair of the marks, as from_bus and to_bus or bus1 and bus2 do."""
+    for first, second in marks:
         for strip in (str.removeprefix, str.removesuffix):
             stem = strip(one, first)
-            if stem != one and stem == strip(other, second) != other and not re.search("time|date|year", stem):
+            if stem != one and stem == strip(other, second) != other and not _TIME.search(stem):
                 return True
     return False
 
@@ -234,11 +234,7 @@ def _may_be_counted(names: list[str], used: list[int]) -> bool:
     if len(used) < 3 or len(node_columns(names)) == 2 or (names and used[0] > 0):
         return False
     third = names[used[2] :][:1]
-    return not (
-        _matching(_WEIGHT, third)
-        or _matching(_LIKE_WEIGHT, third)
-        or re.search("time|date|year", "".join(third).lower())
-    )
+    return not (_matching(_WEIGHT, third) or _matching(_LIKE_WEIGHT, third) or _TIME.search("".join(third).lower()))
 
 
 def _matching(pattern: re.Pattern[str], names: list[str]) -> list[int]:

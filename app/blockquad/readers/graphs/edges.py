@@ -12,6 +12,7 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.operators.graph import Graph, counted
+from blockquad.readers.cells import refuse_totals
 from blockquad.readers.decimals import NumberReader, parse_number
 from blockquad.readers.graphs.adjacency_table import read_adjacency_table
 from blockquad.readers.graphs.edge_ends import EdgeEnds
@@ -114,6 +115,8 @@ def _blocks(path: str, layout: Layout, seen: Counter[str]) -> Iterator[list[Colu
         path, pieces, separator=layout.separator, first_line=layout.first_line, comment=layout.comment
     ):
         _check_widths(rows, layout)
+        if min(layout.source, layout.target) > 0:
+            refuse_totals(path, rows.lines[-1], rows.row(-1)[0])
         yield [rows.column(at) for at in (layout.source, layout.target, layout.weight) if at is not None]
 
 

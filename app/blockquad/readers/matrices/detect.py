@@ -33,7 +33,7 @@ _OTHERS = {
     rb"version https://git-lfs": "a Git LFS pointer; fetch the data with 'git lfs pull'",
     rb"(?i)\s*\*(?:vertices|network) ": "a Pajek network; export it as an edge list",
     rb"(?:Creator .*\s+)?graph\s+\[": "a GML graph; export it as an edge list",
-    rb"(?i)(?:\*\*.*\n)*\*user element": "Abaqus's list of element matrices; assemble them with *MATRIX GENERATE",
+    rb"(?i)(?:\*\*.*\n)*\*user element": "Abaqus's element matrices; assemble them with *MATRIX GENERATE",
     rb"(?i)(?:\*\*.*\n)*\*cload": "Abaqus's output of loads, by node; give the ports by row",
     rb"(?i)(?:\*\*.*\n)*\*matrix input.*scale": "an Abaqus matrix with a scale factor; apply it, and delete the keyword",
 }

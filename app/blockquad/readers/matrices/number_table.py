@@ -11,7 +11,7 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.operators.graph import counted
 from blockquad.readers import limits
-from blockquad.readers.cells import is_default_header
+from blockquad.readers.cells import is_default_header, refuse_totals
 from blockquad.readers.decimals import NumberReader
 from blockquad.readers.matrices.table_layout import TABLE_COMMENT, TableLayout
 from blockquad.readers.table import Column, Rows, split_rows
@@ -73,6 +73,8 @@ def read_table(layout: TableLayout, rows_wanted: int | None = None) -> NumberTab
     numbers.finish()
     if not values:
         raise InputError(f"{path}: holds no numbers")
+    if names:
+        refuse_totals(path, lines[-1], names[-1].decode())
     matrix = np.asarray(values).reshape(len(lines), -1)
     table = NumberTable(layout, matrix, np.asarray(lines), [name.decode() for name in names], layout.notes)
     return _without_numbered_header(table, rows_wanted)

@@ -28,7 +28,7 @@ def read_plain(path: str, purpose: Purpose) -> MatrixFile:
         check_records(path, read_start(path), 1)
         raise InputError(
             f"{path}: holds no matrix: it has no Matrix Market banner or Harwell-Boeing header, and its lines are not "
-            f"rows of real numbers; {_AS_GRAPH}"
+            f"rows of real numbers, in which only the first column may hold text; {_AS_GRAPH}"
         )
     table = read_table(layout, purpose.size)
     meaning, other = meaning_of(table, purpose)

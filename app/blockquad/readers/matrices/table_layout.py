@@ -17,6 +17,7 @@ from blockquad.readers.cells import (
     cells,
     is_count,
     is_default_header,
+    is_fraction,
     is_word,
     plain_heading,
     usual_width,
@@ -25,7 +26,8 @@ from blockquad.readers.decimals import parse_number
 from blockquad.readers.table import COMMENT, declared_separator, excerpt, split_line
 from blockquad.readers.text import numbered_lines, read_pieces
 
-TABLE_COMMENT = re.compile(COMMENT.pattern + rb"|^\*\*.*", re.MULTILINE)  # with those of Abaqus
+TABLE_COMMENT = re.compile(rb"^(?!#(?:N/A|NAME\?|[A-Z/0]+!))(?:%s|\*\*.*)" % COMMENT.pattern, re.MULTILINE)
+"""With those of Abaqus, but not a spreadsheet's errors, such as #DIV/0!."""
 
 _SAMPLE_BYTES = 1 << 17
 _SEPARATORS = ("\t", ";", "|", None, ",")  # the first that fits best is taken
@@ -66,8 +68,8 @@ def find_table(path: str) -> TableLayout | None:
     if separator:
         lines = lines[1:]
     else:
-        judged = [line[:2000].rpartition(" ")[0] or line[:2000] if line[2000:] else line for _, line in lines]
-        separator = max(_SEPARATORS, key=lambda mark: sum(_fit(line, mark) for line in judged[len(judged) > 2 :][-20:]))
+        judged = [line[:2000] for _, line in lines[len(lines) > 2 :][-20:]]  # the first may hold the sizes
+        separator = max(_SEPARATORS, key=lambda mark: sum(_fit(line, mark) for line in judged))
     rows = [(number, fields) for number, line in lines if (fields := split_line(line, separator))]
     body = [row for row in rows if _holds_numbers(row[1])]
     if not body or 2 * len(body) < len(rows) - TITLE_ROWS:
@@ -83,11 +85,15 @@ def find_table(path: str) -> TableLayout | None:
         first_is_quoted = dict(lines)[rows[skipped + 1][0]].startswith('"1"')  # as R writes the names of rows
         if _heads_an_index(fields, width, cells(rows[skipped + 1 :], 0), named or first_is_quoted):
             indexed, headings = True, fields[1 - width :]
-        elif len(fields) == width and all(map(is_word, fields)):
+        elif len(fields) == width and all(map(is_word, fields)) and not fields[0].startswith("#"):
             indexed, headings = named, fields[named:]
         elif _is_title(fields, width):
             indexed, headings = named, []
-        elif sizes is None and width != len(fields) <= 2 and all(re.fullmatch("[0-9]{1,30}", size) for size in fields):
+        elif (
+            not (sizes or headings)
+            and width != len(fields) <= 2
+            and all(re.fullmatch("[0-9]{1,30}", size) for size in fields)
+        ):
             sizes, skipped = (number, fields), skipped + 1
             continue
         else:
@@ -140,7 +146,11 @@ def _heads_an_index(fields: list[str], width: int, below: list[str], named: bool
     corner, headings = fields[0] if len(fields) == width else None, fields[1 - width :]
     if corner and not is_word(corner):
         return False
-    if width > 2 and below and (headings[: len(below)] == below or sorted(headings) == sorted(below)):
+    # The first row of a symmetric matrix is its first column too, but seldom looks like names.
+    like_names = len(set(headings)) == len(headings) and not any(
+        is_fraction(name) or name[:1] == "-" for name in headings
+    )
+    if width > 2 and below and like_names and (headings[: len(below)] == below or sorted(headings) == sorted(below)):
         return True
     default = is_default_header(headings)
     if corner is None:
@@ -154,5 +164,7 @@ def _heads_an_index(fields: list[str], width: int, below: list[str], named: bool
 def _is_title(fields: list[str], width: int) -> bool:
     """A row of full width with a number or two mistyped is none."""
     filled = [field for field in fields[:SAMPLE_ROWS] if field]
+    if fields[0].startswith("#"):  # a spreadsheet's error
+        return False
     words = sum(map(is_word, filled))
     return 2 * words > len(filled) or (len(fields) != width and bool(filled) and is_word(filled[0]))

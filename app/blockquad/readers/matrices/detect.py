@@ -35,7 +35,7 @@ _OTHERS = {
     rb"(?:Creator .*\s+)?graph\s+\[": "a GML graph; export it as an edge list",
     rb"(?i)(?:\*\*.*\n)*\*user element": "Abaqus's element matrices; assemble them with *MATRIX GENERATE",
     rb"(?i)(?:\*\*.*\n)*\*cload": "Abaqus's output of loads, by node; give the ports by row",
-    rb"(?i)(?:\*\*.*\n)*\*matrix input.*scale": "an Abaqus matrix with a scale factor; apply it, and delete the keyword",
+    rb"(?i)(?:\*\*.*\n)*\*matrix input.*scale": "an Abaqus matrix with a scale factor; apply it and delete that line",
 }
 
 

@@ -27,7 +27,7 @@ from blockquad.problem.file import MatrixPort, Problem
 from blockquad.problem.grid import ModelFile
 from blockquad.readers.graphs.edges import read_graph
 from blockquad.readers.matrices.detect import split_spec
-from blockquad.readers.matrices.read import load_operator_matrix, read_matrix
+from blockquad.readers.matrices.read import load_operator_matrix, read_ports
 from blockquad.readers.ubc import model_pieces
 from blockquad.runtime import MPI, PETSc
 
@@ -72,16 +72,17 @@ def _spread(problem: Problem, comm: MPI.Comm) -> Medium:
 
 
 def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tuple[Operator, _Ports, _Ports, list[str]]:
-    def load(spec: str) -> PETSc.Mat:
-        matrix, remarks = load_operator_matrix(spec, comm)
+    def load(spec: str, **as_mass: Any) -> PETSc.Mat:
+        matrix, remarks = load_operator_matrix(spec, comm, **as_mass)
         cleanup.callback(matrix.destroy)
         notes.extend(f"{os.path.basename(spec)}: {remark}" for remark in remarks)
         return matrix
 
     notes: list[str] = []
     graph: Any = None
+    source = None
     if problem.kind == "matrix":
-        matrix = load(decided(comm, lambda: _located(problem)))
+        matrix = load(source := decided(comm, lambda: _located(problem)))
         size = matrix.getSize()[0]
     else:
         with together(comm):
@@ -99,7 +100,7 @@ def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tupl
         cleanup.callback(matrix.destroy)
     if problem.negate:
         matrix.scale(-1.0)
-    mass = None if problem.mass is None else load(problem.mass)
+    mass = None if problem.mass is None else load(problem.mass, diagonal=True, size=size, operator=source)
     try:
         operator = MatrixOperator(
             matrix,
@@ -145,7 +146,7 @@ def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None) -> _Po
     names: list[str | None] = []
     for port in ports:
         if port.file is not None:
-            file, label = read_matrix(port.file), os.path.basename(port.file)
+            file, label = read_ports(port.file, size), os.path.basename(port.file)
             part = file.matrix
             notes += [f"{label}: {note}" for note in file.notes]
             if part.shape[0] != size == part.shape[1]:

@@ -113,4 +113,4 @@ def _eigenpairs(tridiagonal: Tridiagonal, last_beta: float = 1.0) -> tuple[np.nd
     if matrix.shape[0] == 0:
         return np.zeros(0), np.zeros((0, 0))
     driver = "evd" if matrix.shape[0] > 1 else "ev"  # SciPy 1.10 fails in the first on one number.
-        return scipy.linalg.eigh(matrix.toarray(), driver=driver, overwrite_a=True)
+    return scipy.linalg.eigh(matrix.toarray(), driver=driver, overwrite_a=True)

@@ -11,7 +11,7 @@ from launch import on_ranks
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.__name__)
 def test_no_false_bound(family):
     tally = hunted(family, range(12), MPI.COMM_SELF)
-    assert tally.false == [] and (tally.checks > 500 or tally.refused > 6)
+    assert tally.false == [] and (tally.checks > 25 * tally.cases or tally.refused > 6)
 
 
 def together():

@@ -77,7 +77,7 @@ def test_the_table_rounds_its_bounds_up(model, capsys):
     ("arguments", "cause"),
     [
         (["none.h5"], "No such file"),
-        (["m.h5", "--times", "0"], "positive"),
+        (["m.h5", "--times", "-1"], "positive"),
         (["m.h5", "--shifts", "1:-1:5"], "same sign"),
         (["m.h5", "--times", "1", "--waveform", "on"], "Maxwell"),
         (["m.h5", "--times", "1", "--shifts", "1", "--csv", "x.csv"], "one kind"),

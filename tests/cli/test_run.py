@@ -165,5 +165,5 @@ def test_public_indefinite_matrices_are_refused(name):
 def test_the_table_leads_with_the_strongest_coupling_and_counts_the_zeros():
     scipy.io.mmwrite("two.mtx", scipy.sparse.block_diag([laplacian_2d(8)] * 2))
     lines = succeeds("two.mtx", "--rows", "64,0,4,5", "--shifts", "0.1").stdout.split("\n\n")[1].splitlines()
-    assert [line.split()[1:3] for line in lines[1:4]] == [["3", "2"], ["2", "1"], ["3", "1"]]
+    assert [line.split()[1:3] for line in lines[1:4]] == [["5", "4"], ["4", "0"], ["5", "0"]]
     assert len(lines) == 9 and lines[-1].startswith("3 entries are zero within their bounds")

@@ -30,7 +30,7 @@ def test_a_factor_that_does_not_fit_gives_way_unless_it_was_asked_for(monkeypatc
     monkeypatch.setattr(direct, "available_bytes", lambda comm: 1e6)
     with pytest.raises(bq.InputError, match=r"needs (about|up to) 0\.0[1-9] GB"):
         bq.reduce(matrix, ports, shifts=[1], pole_solver="direct")
-    model = bq.reduce(matrix, ports, shifts=[1], pole="auto")
+    model = bq.reduce(matrix, ports, shifts=[0.01, 10], pole="auto")
     assert model.converged and model.info["pole_solver"] == "iterative" and "given up" in model.info["notes"][0]
     huge = bq.Maxwell3D(bq.Grid.padded([200, 200, 200], 1.0, 0), 1.0)
     with pytest.raises(bq.InputError, match="needs at least [0-9,]+ GB"):

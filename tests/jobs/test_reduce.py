@@ -128,8 +128,8 @@ def bad_ports():
 @check
 def bad_options():
     refused(GRID, RANDOM, "shifts, times", shifts=None)
-    for shift in (0, -1, -0.5 + 0j, np.inf):
-        refused(GRID, RANDOM, "(-inf, 0]", shifts=[1, shift])
+    for shift in (-1, -0.5 + 0j, np.inf):
+        refused(GRID, RANDOM, "off (-inf, 0", shifts=[1, shift])
     bad = {"rtol": -1, "atol": np.nan, "steps": 0, "max_steps": 2.5, "enrich": -1, "kernel": "fast", "pole": -2}
     for name, value in bad.items():
         refused(GRID, RANDOM, name, **{name: value})

@@ -98,7 +98,7 @@ def test_air_of_any_resistivity(solver):
 
 
 def test_late_times_of_a_passive_coil():
-    grid = bq.Grid.padded([14, 14, 14], 10.0, 5, growth=2.5)
+    grid = bq.Grid.padded([18, 18, 18], 10.0, 7, growth=2.2)
     operator = bq.Maxwell3D(grid, bq.Medium(1e-3, [bq.Layer(1e-8, bottom=0)]))
     loop = bq.Loop([[-20, -20, 0], [20, -20, 0], [20, 20, 0], [-20, 20, 0]])
     coils = [bq.MagneticDipole([x, 0, 0], "z") for x in (0, 5, 10)]

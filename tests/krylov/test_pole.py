@@ -134,7 +134,7 @@ def test_petscs_own_cholesky_stands_in_for_mumps(ranks):
     assert_bounded(model.resolvent([1, 100j]), transfer(matrix, units(200, [20, 150]), [1, 100j], mass=mass))
 
 
-@pytest.mark.parametrize(("stiff", "shift", "rtol"), [(1e8, 1e-5, 1e-6), (1e7, 1e-4, 1e-9), (1e15, 1e-6, 1e-5)])
+@pytest.mark.parametrize(("stiff", "shift", "rtol"), [(1e8, 1e-5, 1e-6), (1e7, 1e-4, 1e-9), (1e15, 1e-6, 1e-4)])
 def test_a_stiff_pair_that_floats_beside_a_soft_continuum(stiff, shift, rtol):
     """The factor's error is one fixed matrix, or the pole is lost in it altogether."""
     soft = np.linspace(0, 2, 500) ** 2

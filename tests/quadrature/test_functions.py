@@ -50,7 +50,7 @@ def test_any_other_function_gets_a_value_and_no_bound(pole):
         response = model.function(phi)
         np.testing.assert_allclose(response.value, spectral(matrix, ports, [plain]), atol=1e-7)
         assert np.isinf(response.error).all() and np.isinf(response.entry_error).all() and response.reason
-    assert np.isinf(model.function(bq.InversePower(0.5, 1)).error[0]) == (pole is not None)
+    assert model.function(bq.InversePower(0.5, 1)).error[0] < 1e-9
 
 
 @pytest.mark.parametrize(

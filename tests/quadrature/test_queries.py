@@ -44,7 +44,7 @@ def test_the_rules_of_exp_are_those_of_the_tridiagonal_matrices():
 
 def test_a_response_that_has_decayed_stops_at_the_floor():
     with pytest.warns(bq.AccuracyWarning, match="rounding floor"):
-        model = bq.reduce(np.diag(np.linspace(1, 2, 300)), np.ones(300), times=[100])
+        model = bq.reduce(np.diag(np.linspace(1, 2, 300)), np.ones(300), times=[100], lowest=0)
     assert model.info["stopped"] == "rounding" and model.info["pole"] is None
     assert abs(model.exp([100]).value[0, 0, 0]) <= model.exp([100]).error[0] < 1e-9
 
@@ -88,7 +88,7 @@ def test_maxwell_fields_in_si_follow_from_the_spectrum():
     assert_bounded(model.frequency_response(hertz), np.array(truth))
 
 
-@pytest.mark.parametrize("times", [[0], [-1], [1j], [np.nan], "soon", [[1, 2]], []])
+@pytest.mark.parametrize("times", [[-1], [1j], [np.nan], "soon", [[1, 2]], []])
 def test_bad_times_are_refused(times):
     with pytest.raises(bq.InputError, match="time"):
         bq.reduce(np.eye(2), np.ones(2), steps=1).exp(times)

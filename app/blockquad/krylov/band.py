@@ -67,7 +67,7 @@ class Band:
         empty = Projection(
             pole=pencil.pole, ports=ports, receivers=rows - ports, receiver_norms=norms, rounding=pencil.rounding,
             widths=np.zeros(0, int), gram=np.zeros((0, 0)), mass=np.zeros((0, 0)), outputs=lines, spreads=lines,
-            sizes=nothing, fluxes=nothing, start_errors=nothing, errors=nothing,
+            sizes=nothing, fluxes=nothing, start_errors=nothing, errors=nothing, slack=task.bottom.slack,
         )  # fmt: skip
         band = cls(empty, Basis(pencil.length))
         lost = band._extend(pencil, outputs, solutions, np.zeros(len(solutions)))

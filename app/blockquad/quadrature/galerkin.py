@@ -39,6 +39,7 @@ class Galerkin:
         self._mode_errors = self._errors @ np.abs(self._coordinates)
 
         noise = 2 * projection.rounding * np.linalg.norm(projection.sizes) * np.linalg.norm(projection.fluxes)
+        noise += projection.slack * projection.sizes.max(initial=0) ** 2
         under, over = -self.nodes.min(initial=0), self.nodes.max(initial=1) - 1
         self._depths = 4 * ROUNDING + 9 * under, 4 * ROUNDING + 9 * over + noise
         """How far rounding may put the spectrum below 0, and above 1."""

@@ -37,6 +37,8 @@ class Projection:
     receiver_norms: np.ndarray
     """2×q: upper bounds on the norms of the passive receivers in G⁻¹ and in W⁻¹."""
     rounding: float
+    slack: float
+    """K is only known to be above this share of its diagonal, negated."""
 
     @property
     def steps(self) -> int:

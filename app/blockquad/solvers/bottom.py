@@ -37,6 +37,8 @@ class Bottom:
     proof: str | None = None
     """"construction", "diagonal dominance" or "factorisation"; None if it is assumed."""
     note: str | None = None
+    slack: float = 0.0
+    """By what share of its diagonal A may yet lie below `lowest`, for all that a test with rounding can tell."""
 
 
 def refusal(operator: Operator, lowest: float, evidence: str) -> InputError:
@@ -72,7 +74,7 @@ def bottom_of(operator: Operator, asked: float | str | None, nearest: float) -> 
             raise InputError(
                 'lowest = "auto" needs the entries of A, which a shell matrix does not give; give a number'
             )
-        return Bottom(float(asked or 0))
+        return Bottom(float(asked or 0), slack=FACTOR_ROUNDING)
     finder, is_mass_proved = _Finder(operator), _is_mass_proved(operator)
     found = (
         finder.sharp() if asked == "auto" else finder.usual(nearest) if asked is None else finder.given(float(asked))
@@ -107,19 +109,18 @@ class _Finder:
         is_usable = -known < nearest / 2
         if pair.all(pair.slack >= -pair.rounding):
             is_negligible = -known < 1e-6 * nearest or operator.mass() is not None
-            return Bottom(
-                0.0 if is_negligible or not is_usable else known,
-                "diagonal dominance" if is_usable or is_negligible else None,
-            )
+            if is_usable and not is_negligible:
+                return Bottom(known, "diagonal dominance")
+            return Bottom(0.0, "diagonal dominance" if is_negligible else None, slack=FACTOR_ROUNDING)
         if self._may_factor(CHEAP):
             if pair.is_definite(0.0, FACTOR_ROUNDING):
-                return Bottom(0.0, "factorisation")
+                return Bottom(0.0, "factorisation", slack=FACTOR_ROUNDING)
             if not pair.is_definite(0.0, FILE_ROUNDING):
                 raise refusal(operator, 0.0, "its factorisation has a negative pivot")
             return self.rounded()
         if is_usable and pair.all(pair.slack >= -FILE_ROUNDING * pair.diagonal):
             return Bottom(known, "diagonal dominance", _rounding_note(known))
-        return Bottom()
+        return Bottom(slack=FACTOR_ROUNDING)
 
     def rounded(self) -> Bottom:
         found = self.sharp()
@@ -131,10 +132,10 @@ class _Finder:
         if pair.dominance() >= lowest - 8 * EPS * abs(lowest):
             return Bottom(lowest, "diagonal dominance")
         if not self._may_factor(CHEAP):
-            return Bottom(lowest)
+            return Bottom(lowest, slack=FACTOR_ROUNDING)
         if not pair.is_definite(lowest, FACTOR_ROUNDING):
             raise refusal(self._operator, lowest, "a factorisation has shown an eigenvalue below it")
-        return Bottom(lowest, "factorisation")
+        return Bottom(lowest, "factorisation", slack=FACTOR_ROUNDING)
 
     def sharp(self) -> Bottom:
         pair, operator = self._pair, self._operator

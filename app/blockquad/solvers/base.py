@@ -6,6 +6,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from blockquad.runtime import PETSc
+
+LIFT = 1e-14
+"""The share by which the diagonal is raised when the pole is lost in the rounding of G."""
+
 
 class Solver(ABC):
     """Nothing is taken on trust: the caller measures the residual of whatever comes back. All is collective."""
@@ -20,3 +25,10 @@ class Solver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Destroy any PETSc objects."""
+
+
+def lift(matrix: PETSc.Mat) -> None:
+    diagonal = matrix.getDiagonal()
+    diagonal.scale(1 + LIFT)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()

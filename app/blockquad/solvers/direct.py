@@ -8,15 +8,12 @@ from contextlib import ExitStack
 import numpy as np
 
 from blockquad.parallel.memory import available_bytes, gigabytes
-from blockquad.runtime import PETSc
 from blockquad.solvers import cholesky, gradients
-from blockquad.solvers.base import Solver
+from blockquad.solvers.base import LIFT, Solver, lift
 from blockquad.solvers.conjugate import conjugate_gradients
 from blockquad.solvers.grid_pencil import GridPencil, MaxwellPencil
 from blockquad.solvers.pencil import Pencil
 
-LIFT = 1e-14
-"""The share by which the diagonal is raised when the pole is lost in the rounding of the factors."""
 MOST_ITERATIONS = 30
 
 
@@ -40,7 +37,7 @@ class DirectSolver(Solver):
             self._is_rough = isinstance(pencil, GridPencil) and LIFT * pencil.operator.norm() > pencil.pole
             while True:
                 if self._is_rough:
-                    _lift(matrix)
+                    lift(matrix)
                 try:
                     self._factor = kind(matrix, lambda need, how: require(need, how, room))
                     break
@@ -69,10 +66,3 @@ class DirectSolver(Solver):
     def _apply(self, residuals: Sequence[np.ndarray], solutions: Sequence[np.ndarray]) -> None:
         for solution, found in zip(solutions, self._solved(np.array(residuals)), strict=True):
             solution[:] = found
-
-
-def _lift(matrix: PETSc.Mat) -> None:
-    diagonal = matrix.getDiagonal()
-    diagonal.scale(1 + LIFT)
-    matrix.setDiagonal(diagonal)
-    diagonal.destroy()

@@ -9,7 +9,7 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.runtime import PETSc
 from blockquad.solvers.amg import amg_options, defaults, solver_prefix
-from blockquad.solvers.base import Solver
+from blockquad.solvers.base import Solver, lift
 from blockquad.solvers.cholesky import NotDefinite
 from blockquad.solvers.conjugate import LEAST_GAIN, MOST_GAIN
 from blockquad.solvers.pencil import Pencil
@@ -17,9 +17,10 @@ from blockquad.solvers.pencil import Pencil
 
 class KspSolver(Solver):
     def __init__(self, pencil: Pencil) -> None:
-        self._pencil, prefix = pencil, solver_prefix()
+        self._pencil, prefix, self._is_lifted = pencil, solver_prefix(), False
         with ExitStack() as cleanup:
             matrix, self._scale = pencil.matrix()
+            self._matrix = matrix
             matrix.setOption(PETSc.Mat.Option.SPD, True)
             self._ksp, (self._right, self._solution) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
             for owned in (matrix, self._ksp, self._right, self._solution):
@@ -46,7 +47,11 @@ class KspSolver(Solver):
             self._right.array[:], self._goal = vector, goals[j]
             self._ksp.solve(self._right, self._solution)
             if self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
-                raise NotDefinite
+                if self._is_lifted:
+                    raise NotDefinite
+                lift(self._matrix)
+                self._is_lifted = True
+                return self.solve(block, goals, again=again)
             vector[:], reached[j] = self._solution.array_r / self._scale, self._ksp.getResidualNorm() * self._has_goals
         return self._pencil.from_rows(solutions), reached
 

@@ -66,13 +66,15 @@ def pole_routes(task: Task, poles: tuple[float, ...]) -> list[Route]:
     solves, basis = (steps + len(poles)) * width, 8 * size * width * (steps + len(poles) + WORK_BLOCKS)
     on_grid = has_grid_pencil(operator)
     # Each vector is measured, and orthogonalised against those of its band.
-    shared = solves * (size * (60 + 1.5 * solves / len(poles)) + (0 if on_grid else 25 * nonzeros)) * 1e-9
+    shared = (
+        solves * (size * (60 + (0.2 + 1.3 / width) * solves / len(poles)) + (0 if on_grid else 25 * nonzeros)) * 1e-9
+    )
     held = basis + (40 * size if on_grid else 12 * nonzeros)
 
     fill = fill_of(operator)
     direct = len(poles) * fill.seconds + steps * (1 + width / 8) * fill.solve_seconds
 
-    iterations = 1 + digits / (2 if is_passive else 2.5)
+    iterations = 1 + digits / (3 if is_passive else 4.5)
     if isinstance(operator, GridOperator) and on_grid:
         across, contrast = sum(operator.grid.shape[:-1]), operator.contrast()
         setup, each, own = 0.3e-6 * size, size * (15 + 0.12 * across), 100 * size
@@ -82,7 +84,8 @@ def pole_routes(task: Task, poles: tuple[float, ...]) -> list[Route]:
             setup, each, own = 2e-6 * size, each + size * (10 + 40 / min(width, 8)), 450 * size
     else:
         setup, each, own = 1.5e-7 * nonzeros, 15.0 * nonzeros, 70 * nonzeros
-        iterations *= 1000 if isinstance(operator, GridOperator) else 3  # Plain multigrid does not suit a curl.
+        setup *= min(100, max(1, 0.05 * operator.longest_row * size / max(nonzeros, 1)))  # Hubs fill the coarse levels.
+        iterations *= 1000 if isinstance(operator, GridOperator) else 5  # Plain multigrid does not suit a curl.
     iterative = len(poles) * setup + solves * iterations * each * 1e-9
     return [
         Route("direct", poles, steps, (direct + shared) / ranks, held + fill.bytes + 36 * nonzeros),

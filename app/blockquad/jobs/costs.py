@@ -47,7 +47,7 @@ def plain_route(task: Task, *, to_the_end: bool = False) -> Route:
 
 def plain_step_seconds(task: Task) -> float:
     operator, width = task.operator, task.width
-    work = operator.size * width * (2.5 + 0.15 * width)
+    work = operator.size * width * (2.5 + 0.2 * width)
     if not _has_stencil(task):
         work += (operator.nonzeros or 0) * (1.2 + 0.4 * width)
     return 2e-4 + 1e-9 * work * (1 if native.available() else 3) / operator.comm.size

@@ -19,7 +19,7 @@ from blockquad.solvers.bottom import spectral_scale
 
 ONE_BAND, BAND, NARROW_BAND = 4.5, 3.4, 1.7
 """The decades of shifts that one pole serves; that each of several does; and that each does to lower the floor."""
-HANDICAP, FREE_SECONDS = 1.5, 2.0
+HANDICAP, FREE_SECONDS = 1.2, 2.0
 """A plain model holds for all larger shifts too, so a pole must save this factor, and this much more."""
 GAPS = 0.7
 """The share of its expected steps that a plain run on a grid usually takes."""

@@ -4,7 +4,7 @@ import pytest
 
 from blockquad.runtime import MPI
 from campaign import hunted
-from families import FAMILIES
+from families import FAMILIES, floating_bodies
 from launch import on_ranks
 
 
@@ -12,6 +12,10 @@ from launch import on_ranks
 def test_no_false_bound(family):
     tally = hunted(family, range(12), MPI.COMM_SELF)
     assert tally.false == [] and (tally.checks > 25 * tally.cases or tally.refused > 6)
+
+
+def test_a_breakdown_of_ksp_on_a_rounded_matrix_is_no_proof_that_it_is_indefinite():
+    assert hunted(floating_bodies, (12, 30), MPI.COMM_SELF).false == []
 
 
 def together():

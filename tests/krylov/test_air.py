@@ -97,6 +97,13 @@ def test_air_of_any_resistivity(solver):
     np.testing.assert_allclose(model.resolvent(SHIFTS[1:3]).value, truth()[1:3, [0, 1, 3, 5, 7]], rtol=1e-3)
 
 
+def test_air_costs_the_solves_no_digits():
+    """Rounding that left a charge in the air would raise their floor with its resistivity."""
+    operator, ports, _ = hilly_survey(air=1e-12)
+    model = bq.reduce(operator, ports[:1], frequencies=FREQUENCIES, steps=6, pole_solver="iterative")
+    assert reduction_of(model).projections[0].errors.max() < 1e-11
+
+
 def test_late_times_of_a_passive_coil():
     grid = bq.Grid.padded([18, 18, 18], 10.0, 7, growth=2.2)
     operator = bq.Maxwell3D(grid, bq.Medium(1e-3, [bq.Layer(1e-8, bottom=0)]))

@@ -145,7 +145,7 @@ def test_a_file_as_windows_saves_it(tmp_path, encoding, newline):
         ("port.3.at=1", "port has 3 entries"),
         ("port=[]", "has no ports"),
         ("receiver.0.count=1", "of at least 2"),
-        ("evaluate.times=[-1]", "positive numbers, in seconds"),
+        ("evaluate.times=[-1]", "positive numbers or 0, in seconds"),
         ("evaluate.times.from=-1", "same sign"),
         ("evaluate.shifts=[nan]", "is not a shift"),
         ('solver.rtol="1e-8"', "leave out the quotes"),

@@ -60,6 +60,7 @@ def indefinite_matrices_are_refused_with_the_remedy():
     source = np.array([[1.0, -1, 1], [-1, 2, 0], [1, 0, 0]])
     for matrix in (-RING, aslinearoperator(-RING), source, BEAM - 0.01 * np.eye(30)):
         refused("--lowest auto", matrix, np.eye(matrix.shape[0])[2], shifts=[2.5j])
+    refused("--negate", -CHAIN, PORTS, shifts=[0])
     refused("M is indefinite", BEAM, PORTS, mass=MASS - 0.4 * np.eye(30), shifts=[1])
 
 
@@ -220,7 +221,7 @@ def test_grids_at_rest_and_at_once():
     assert_bounded(
         bq.reduce(*diffusion_case(), shifts=[0]).resolvent([0]), transfer(*as_matrices(*diffusion_case()), [0])
     )
-    model = bq.reduce(*maxwell_case(), frequencies=[0, 1e-7], pole="auto", rtol=1e-9)
+    model = bq.reduce(*maxwell_case(), frequencies=[0, 1e-7], pole="auto", rtol=1e-8)
     steady, slow = model.frequency_response([0, 1e-7]).value
     np.testing.assert_allclose(steady, slow, atol=1e-4 * abs(steady).max())
     model = bq.reduce(*maxwell_case(), times=[0, 1e-7], waveform="off")

@@ -156,5 +156,6 @@ def no_response_at_zero(lowest: float, is_maxwell: bool) -> str:
     state = "may have negative eigenvalues" if lowest < 0 else "is not known to be regular"
     return (
         f"A {state}, so s = 0 may be a pole of the response: shifts must be off (-inf, {-lowest + 0.0:.3g}]. "
-        "Give a positive lowest if you know one"
+        + "If A is negative definite, as in x′ = Ax, negate it (--negate). " * (lowest < 0)
+        + "Give a positive lowest if you know one"
     )

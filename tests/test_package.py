@@ -37,7 +37,7 @@ def install_and_run(requirement, folder, **variables):
     """The kernel that a run on two ranks used, and what it and the doctor said."""
     call("/usr/bin/python3", "-m", "venv", "--system-site-packages", "venv", cwd=folder)
     call("venv/bin/pip", "install", requirement, cwd=folder, **variables)
-    run = call(*launcher(2), "venv/bin/blockquad", "run", "diffusion2d", "-o", "out.h5", cwd=folder)
+    run = call(*launcher(2), "venv/bin/blockquad", "run", "diffusion2d", "--pole=none", "-o", "out.h5", cwd=folder)
     info = bq.load(folder / "out.h5").info
     assert (info["n"], info["ranks"], info["converged"]) == (89_401, 2, True)
     return info["kernel"], run, call("venv/bin/blockquad", "doctor", cwd=folder)

@@ -101,7 +101,7 @@ def test_air_costs_the_solves_no_digits():
     """Rounding that left a charge in the air would raise their floor with its resistivity."""
     operator, ports, _ = hilly_survey(air=1e-12)
     model = bq.reduce(operator, ports[:1], frequencies=FREQUENCIES, steps=6, pole_solver="iterative")
-    assert reduction_of(model).projections[0].errors.max() < 1e-11
+    assert reduction_of(model).projections[0].errors.max() < 1e-12
 
 
 def test_late_times_of_a_passive_coil():

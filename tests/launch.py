@@ -5,6 +5,8 @@ import pickle
 import subprocess
 import sys
 import tempfile
+import traceback
+import warnings
 from pathlib import Path
 
 import pytest
@@ -38,6 +40,25 @@ def on_ranks(ranks, function, *arguments, timeout=300):
         process = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout)
         assert process.returncode == 0, process.stdout + process.stderr
         return pickle.loads(call.read_bytes())
+
+
+class Checks(dict):
+    """Functions by name, which one launch runs in turn. As a decorator, it adds one."""
+
+    def __call__(self, function):
+        self[function.__name__] = function
+        return function
+
+    def failures(self):
+        """The traceback of each that raises or warns, by its name."""
+        warnings.simplefilter("error")
+        found = {}
+        for name, function in self.items():
+            try:
+                function()
+            except BaseException:
+                found[name] = traceback.format_exc()
+        return found
 
 
 def _serve(call):

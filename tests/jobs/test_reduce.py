@@ -1,8 +1,6 @@
 """Awkward and bad input to `reduce`, on 1, 2 and 3 ranks. Each launch runs all the checks."""
 
 import functools
-import traceback
-import warnings
 
 import numpy as np
 import pytest
@@ -12,18 +10,13 @@ from scipy.sparse.linalg import aslinearoperator
 import blockquad as bq
 from blockquad.model import reduction_of
 from blockquad.runtime import MPI, PETSc, SLEPc
-from launch import on_ranks
+from launch import Checks, on_ranks
 from references import CASES, assert_bounded, graph_case, laplacian_2d, transfer, units
 
 SHIFTS = [0.3, 0.2j]
 GRID = laplacian_2d(9)
 RANDOM = np.random.default_rng(0).standard_normal((81, 4))
-CHECKS = {}
-
-
-def check(function):
-    CHECKS[function.__name__] = function
-    return function
+check = Checks()
 
 
 def solves(matrix, ports, *, shifts=SHIFTS, accuracy=1e-9, most_steps=10_000, **options):
@@ -235,13 +228,7 @@ def a_communicator_of_the_users():
 
 
 def run_checks():
-    warnings.simplefilter("error")
-    failures = {}
-    for name, function in CHECKS.items():
-        try:
-            function()
-        except BaseException:
-            failures[name] = traceback.format_exc()
+    failures = check.failures()
     runs = {
         (case, kernel, enrich): bq.reduce(
             *make(), shifts=SHIFTS, steps=12 if enrich else None, kernel=kernel, enrich=enrich
@@ -258,7 +245,7 @@ def outcome(ranks):
     return on_ranks(ranks, run_checks)
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", check)
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_every_rank(ranks, name):
     for failures, _ in outcome(ranks):

@@ -1,8 +1,6 @@
 """The bottom of the spectrum: what is proved, what is refused, and what `lowest` gives. On 1, 2 and 3 ranks."""
 
 import functools
-import traceback
-import warnings
 from unittest import mock
 
 import numpy as np
@@ -13,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import blockquad as bq
 from blockquad.solvers import bottom
-from launch import on_ranks
+from launch import Checks, on_ranks
 from references import as_matrices, assert_bounded, diffusion_case, laplacian_2d, maxwell_case, transfer, units
 
 RING = np.roll(np.eye(6), 1, 0) + np.roll(np.eye(6), -1, 0)
@@ -22,12 +20,7 @@ BEAM = CHAIN @ CHAIN
 """Semidefinite, but not diagonally dominant."""
 MASS = (abs(CHAIN) + 2 * np.eye(30)) / 6
 PORTS = units(30, [7, 20])
-CHECKS = {}
-
-
-def check(function):
-    CHECKS[function.__name__] = function
-    return function
+check = Checks()
 
 
 def refused(pattern, *arguments, **keywords):
@@ -197,20 +190,13 @@ def long_sums():
 
 
 def run_checks():
-    warnings.simplefilter("error")
-    failures = {}
-    for name, function in CHECKS.items():
-        try:
-            function()
-        except BaseException:
-            failures[name] = traceback.format_exc()
-    return failures
+    return check.failures()
 
 
 outcome = functools.cache(lambda ranks: on_ranks(ranks, run_checks))
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", check)
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_every_rank(ranks, name):
     for failures in outcome(ranks):

@@ -24,7 +24,7 @@ from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.choice import NOT_BUILT
 from blockquad.krylov.plain import PlainRun
 from blockquad.krylov.pole import PoleRun
-from blockquad.krylov.run import Outcome, Run
+from blockquad.krylov.run import FINISHED, Outcome, Run
 from blockquad.krylov.task import Task
 from blockquad.model import Model, record_of
 from blockquad.operators.graph import counted
@@ -35,7 +35,6 @@ from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, rounded_bottom, 
 from blockquad.solvers.cholesky import TooLarge
 from blockquad.storage import checkpoint
 
-FINISHED = ("converged", "exact", "steps")
 INTERRUPTED = ("signal", "wall_time")
 RESUMABLE = (*INTERRUPTED, "max_steps", "memory")
 
@@ -212,7 +211,7 @@ class Job:
             "pole": poles[len(poles) // 2] if poles else None,
             "poles": poles,
             "pole_solver": run.solver,
-            "converged": bool(standing and standing.is_met) if self.task.has_points else stopped == "exact",
+            "converged": bool(standing and standing.is_met) if self.task.settings.has_points else stopped == "exact",
             "stopped": stopped,
             "seconds": dict(self._seconds),
             "peak_memory_bytes": peak_bytes(self.comm),

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from blockquad.krylov.run import Outcome, Run
+from blockquad.krylov.run import FINISHED, Outcome, Run
 
 
 def shortfall(outcome: Outcome, run: Run) -> str | None:
     """None if it did not."""
     stopped, standing, settings = outcome.stopped, outcome.standing, run.task.settings
-    if standing is None or stopped in ("converged", "exact", "steps"):
+    if standing is None or stopped in FINISHED:
         return None
     worst, missed = standing.relative_error[standing.shortfall > 1].max(initial=0), int(standing.missed.sum())
     entries = f"{missed:,} {'entry misses its' if missed == 1 else 'entries miss their'} tolerance"

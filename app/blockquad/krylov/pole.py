@@ -128,7 +128,7 @@ class PoleRun(Run):
     def fields(self) -> np.ndarray:
         """Straight from the basis."""
         assert self._open is not None
-        pencil, query, found = self._open.pencil, self.task.queries[0], None
+        pencil, query = self._open.pencil, self.task.queries[0]
         nearest = nearest_pole(query, self.poles[: len(self._bands)])
         is_real = isinstance(query, Times) or not query.shifts().imag.any()
         found = np.zeros((len(nearest), self.task.ports.count, len(self.rows)), float if is_real else complex)

@@ -12,6 +12,9 @@ from blockquad.krylov.standing import Standing
 from blockquad.krylov.task import Task
 from blockquad.quadrature.reduction import Reduction
 
+FINISHED = ("converged", "exact", "steps")
+"""The ways to stop that leave nothing undone."""
+
 ReadBlock = Callable[[str, np.ndarray], np.ndarray]
 """Gives these global rows of the block of that name in a checkpoint."""
 

@@ -68,6 +68,10 @@ class Settings:
             self.points(kind)
 
     @property
+    def has_points(self) -> bool:
+        return any(len(self.points(kind)) for kind in KINDS)
+
+    @property
     def has_entry_tolerance(self) -> bool:
         return self.entry_rtol is not None or self.entry_atol is not None
 

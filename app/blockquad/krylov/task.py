@@ -18,7 +18,7 @@ from blockquad.operators.matrix import MatrixOperator
 from blockquad.parallel.collective import together
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.electromagnetics import Electromagnetics
-from blockquad.quadrature.queries import KINDS, Query, Times
+from blockquad.quadrature.queries import Query, Times
 from blockquad.quadrature.reduction import Known, no_response_at_zero
 from blockquad.solvers.bottom import Bottom, bottom_of
 from blockquad.solvers.grounding import grounds
@@ -57,7 +57,7 @@ class Task:
         dry: bool = False,
     ) -> Task:
         """A `dry` task is never run. Collective."""
-        if settings.steps is None and not any(len(settings.points(kind)) for kind in KINDS):
+        if settings.steps is None and not settings.has_points:
             raise InputError("nothing says when to stop: give shifts, times or frequencies, or a number of steps")
         active = Columns.of(ports, operator, "B")
         if active.count == 0:
@@ -110,10 +110,6 @@ class Task:
         queries = [query.subset(~query.is_special()) for query in asked if not query.is_special().all()]
         notes = self.notes if bottom.note is None else (*self.notes, bottom.note)
         return replace(self, queries=queries, bottom=bottom, notes=notes)
-
-    @property
-    def has_points(self) -> bool:
-        return any(len(self.settings.points(kind)) for kind in KINDS)
 
     @property
     def width(self) -> int:

@@ -78,10 +78,8 @@ class Query(ABC):
         """Refuse a point that may lie in the spectrum."""
         shifts = self.subset(~self.is_special()).shifts()
         for shift in shifts[(shifts.imag == 0) & (shifts.real <= 0)][:1].real:
-            edge, advice = (
-                -self.lowest + 0.0,
-                "" if self.lowest else '; lowest = "auto" may prove the spectrum to start later',
-            )
+            edge = -self.lowest + 0.0
+            advice = "" if self.lowest else '; lowest = "auto" may prove the spectrum to start later'
             raise InputError(
                 f"shifts must be off (-inf, {edge:.6g}], where the response may have poles, but one is "
                 f"{shift - self.lowest:.6g}{advice}"

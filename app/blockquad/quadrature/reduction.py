@@ -113,15 +113,11 @@ class Reduction(ABC):
 
     def estimate(self, enclosure: Enclosure) -> Estimate:
         error, entry_error = enclosure.error, enclosure.entry_error
-        if (
-            reason := (
-                f"A has an eigenvalue below lowest = {self.lowest:g}"
-                if self.lowest
-                else "A is not positive semidefinite"
-            )
-            if self.is_indefinite
-            else self.unbounded
-        ):
+        reason = self.unbounded
+        if self.is_indefinite:
+            below = f"A has an eigenvalue below lowest = {self.lowest:g}"
+            reason = below if self.lowest else "A is not positive semidefinite"
+        if reason:
             error, entry_error = np.full_like(error, np.inf), np.full_like(entry_error, np.inf)
         elif not np.isfinite(error).all():
             reason = "a shift is too near the spectrum, or a time too long, for rounding to be bounded"
@@ -130,11 +126,11 @@ class Reduction(ABC):
     def _at_zero(self, query: Query) -> Enclosure:
         count, medium = len(query.points), self.medium
         if isinstance(query, Times):
-            if self.initial is None:
+            if (initial := self.initial) is None:
                 raise InputError(
                     "t = 0 gives BᵀM⁻¹B, which needs a mass that is well conditioned, and a file of format 2"
                 )
-            return query.at_once(self.initial.at(count))
+            return query.at_once(initial.at(count))
         if isinstance(query, Frequencies) and medium is not None:
             if medium.static is None or medium.static_error is None:
                 raise InputError("f = 0 needs the static field, which only a run with times or with f = 0 computes")

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from blockquad.parallel.memory import available_bytes, gigabytes
+from blockquad.runtime import PETSc
 from blockquad.solvers import cholesky, gradients
 from blockquad.solvers.base import LIFT, Solver, lift
 from blockquad.solvers.conjugate import conjugate_gradients
@@ -25,12 +26,17 @@ def require(need: float, how: str, room: float) -> None:
         )
 
 
+def factored(matrix: PETSc.Mat, room: float) -> cholesky.Mumps | cholesky.Redundant:
+    """By MUMPS or, where that is missing, by PETSc itself. Refused if it needs more bytes than `room`. Collective."""
+    kind = cholesky.Mumps if cholesky.has_mumps() else cholesky.Redundant
+    return kind(matrix, lambda need, how: require(need, how, room))
+
+
 class DirectSolver(Solver):
-    """By MUMPS or, where that is missing, by PETSc itself. A factor that is too rough serves as a preconditioner."""
+    """A factor that is too rough serves as a preconditioner."""
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, room = pencil, available_bytes(pencil.comm)
-        kind = cholesky.Mumps if cholesky.has_mumps() else cholesky.Redundant
         with ExitStack() as cleanup:
             matrix, self._scale = pencil.matrix()
             cleanup.callback(matrix.destroy)
@@ -39,7 +45,7 @@ class DirectSolver(Solver):
                 if self._is_rough:
                     lift(matrix)
                 try:
-                    self._factor = kind(matrix, lambda need, how: require(need, how, room))
+                    self._factor = factored(matrix, room)
                     break
                 except cholesky.NotDefinite:
                     if self._is_rough:

@@ -16,7 +16,7 @@ from blockquad.parallel.memory import available_bytes
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
 from blockquad.solvers import cholesky
-from blockquad.solvers.direct import require
+from blockquad.solvers.direct import factored
 from blockquad.solvers.pencil import exact_times
 
 FACTOR_ROUNDING = 2e-14
@@ -152,8 +152,7 @@ class Pair:
                 matrix.axpy(weight, part, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             if not self.all(diagonal(matrix) > 0):
                 raise cholesky.NotDefinite
-            kind = cholesky.Mumps if cholesky.has_mumps() else cholesky.Redundant
-            factor = kind(matrix, lambda need, how: require(need, how, room))
+            factor = factored(matrix, room)
             cleanup.callback(factor.close)
             return cleanup.pop_all(), matrix, lambda vector: factor.solve(vector[:, None])[:, 0]
 

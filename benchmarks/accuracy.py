@@ -2,7 +2,7 @@
 
     mpiexec -n 2 python benchmarks/accuracy.py layers
     mpiexec -n 2 python benchmarks/accuracy.py mesh dcip3d_v5p0_mesh.msh trueModel.con
-    mpiexec -n 2 python benchmarks/accuracy.py survey ground-tem
+    mpiexec -n 2 python benchmarks/accuracy.py survey marine-csem
 
 A difference is ‖ours − theirs‖/‖theirs‖ over a receiver's three components, at its worst over frequencies or times.
 """
@@ -15,8 +15,9 @@ import numpy as np
 import blockquad as bq
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.medium import MU0, Layer, Medium
+from blockquad.operators.grids.medium import MU0, Medium
 from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.operators.grids.regions import Layer
 from blockquad.problem.file import read_problem
 from blockquad.readers.ubc import read_mesh, read_model
 from blockquad.runtime import MPI
@@ -158,8 +159,8 @@ def survey(arguments):
 
 
 def survey_line(problem, model):
-    points, ports = problem.settings.times or problem.settings.frequencies, problem.ports
-    ours = (model.transient(points) if problem.settings.times else model.frequency_response(points)).value
+    points, ports = problem.settings.frequencies, problem.ports
+    ours = model.frequency_response(points).value
     if len(ports) > 2:
         tools = [(slice(first + 3, first + 6), slice(first, first + 3)) for first in range(0, len(ports) - 3, 3)]
         theirs = np.array([empymod_fields(problem.medium, ports[t], ports[r], points)[0].imag for r, t in tools])
@@ -167,7 +168,7 @@ def survey_line(problem, model):
         relative = np.linalg.norm(misfit, axis=(1, 2)) / np.linalg.norm(theirs, axis=(1, 2))
     else:
         receivers = (ports + problem.receivers)[1:]
-        theirs = empymod_fields(problem.medium, ports[:1], receivers, points, problem.settings.waveform)
+        theirs = empymod_fields(problem.medium, ports[:1], receivers, points)
         relative = np.abs(ours[:, 1:, :1] / theirs - 1)
     return f"| {problem.source} | {np.median(relative):.1%} | {relative.max():.1%} |"
 
@@ -184,7 +185,7 @@ def main():
     command.add_argument("model")
     command.set_defaults(table=mesh)
     command = commands.add_parser("survey", help="a shipped survey against empymod")
-    command.add_argument("name", choices=["induction-log", "marine-csem", "ground-tem"])
+    command.add_argument("name", choices=["induction-log", "marine-csem"])
     command.set_defaults(table=survey)
     arguments = parser.parse_args()
     for line in arguments.table(arguments):

@@ -22,14 +22,15 @@ PROBLEM_KEYS = {
     "operator": "kind mu file mass negate obtain laplacian weighted columns synthetic nodes edges seed "
     "adjacency symmetrise",
     "grid": "cells step padding growth centre widths origin file",
-    "conductivity": "background file layer box",
+    "conductivity": "background file layer box inactive blend",
     "conductivity.layer": "value top bottom dip azimuth",
     "conductivity.box": "value x y z",
-    "port": "at kind direction name triaxial to count points row node file pair",
-    "evaluate": "shifts times frequencies waveform",
+    "port": "at kind direction name triaxial to count points row node file pair height current moment columns",
+    "evaluate": "shifts times frequencies waveform gates derivative secondary",
+    "evaluate.waveform": "times currents derivative base_frequency",
     "evaluate.times": "from to count",
     "solver": "rtol atol entry_rtol steps max_steps pole enrich seed kernel checkpoint_seconds "
-    "entry_atol pole_solver lowest",
+    "entry_atol pole_solver lowest couplings",
 }
 
 

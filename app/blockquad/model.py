@@ -7,20 +7,27 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
+from blockquad.operators.grids.earth import Earth
+from blockquad.operators.grids.ports import from_description
+from blockquad.operators.grids.primary import PRIMARY_ERROR, primary
 from blockquad.quadrature import spectrum
+from blockquad.quadrature.asked import Asked
+from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
-from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points
+from blockquad.quadrature.queries import Query, Shifts, Times, checked_points
 from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Reduction
-from blockquad.quadrature.response import Estimate, Response
+from blockquad.quadrature.response import Estimate, Response, norms
+from blockquad.quadrature.waveform import Waveform
 from blockquad.storage import export, result
+from blockquad.storage.dataset import dataset
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +42,9 @@ class Model:
     """Of the ports, then of the passive receivers."""
     info: dict[str, Any] = field(default_factory=dict)
     """Facts of the run; docs/python.md lists them."""
+    _earth: Earth | None = None
+    _find_static: Callable[[Model], Electromagnetics] | None = None
+    """For a question that needs the static field, should the run not have found it."""
 
     def __repr__(self) -> str:
         return f"<Model of {self._reduction.shape.ports} ports, n = {self._reduction.shape.size:,}, {self.steps} steps>"
@@ -80,18 +90,61 @@ class Model:
         enclosure = Enclosure(gauss, gauss, radau, unknown[:, 0, 0], unknown, unknown, unknown[:, :, 0])
         return replace(self._response(enclosure, anti_gauss), reason=reason)
 
-    def frequency_response(self, frequencies: ArrayLike) -> Estimate:
-        """F(2πif) at frequencies in Hz; of a Maxwell problem, H in A/m and E in V/m per unit source, for exp(+iωt)."""
-        points = checked_points(frequencies, "frequencies", real=True)
-        return self._reduction.estimate(self._reduction.answer(Frequencies(points, self._reduction.medium)))
+    def frequency_response(self, frequencies: ArrayLike, *, secondary: bool | None = None) -> Estimate:
+        """F(2πif) at frequencies in Hz; of a Maxwell problem, H in A/m and E in V/m, for exp(+iωt).
 
-    def transient(self, times: ArrayLike, waveform: str = "impulse") -> Estimate:
-        """Of a Maxwell problem, the fields in SI at times in seconds after an "impulse", a switch "on" or "off".
-
-        Of any other, the impulse response, which is that of `exp`.
+        `secondary` takes those of free space from the magnetic couplings. By default it is as in the run.
         """
-        points = checked_points(times, "times", real=True)
-        return self._reduction.estimate(self._reduction.answer(Times(points, self._reduction.medium, waveform)))
+        return self._estimate("frequency", Asked(frequencies=frequencies, secondary=self._is_secondary(secondary)))
+
+    def transient(
+        self,
+        times: ArrayLike,
+        waveform: str | Waveform = "impulse",
+        *,
+        derivative: bool = False,
+        secondary: bool | None = None,
+    ) -> Estimate:
+        """Of a Maxwell problem, the fields in SI for an "impulse", a switch "on" or "off", or a `Waveform`.
+
+        `times` are in seconds, or k×2 for the means over gates. `derivative` gives the rates of the fields, and
+        `secondary` is as for `frequency_response`. Of any other problem, the impulse response, which is that of `exp`.
+        """
+        secondary = self._is_secondary(secondary)
+        return self._estimate("time", Asked(times=times, waveform=waveform, derivative=derivative, secondary=secondary))
+
+    def ppm(self, frequencies: ArrayLike) -> Estimate:
+        """Secondary magnetic couplings in millionths of their true free-space field: in-phase plus i times quadrature.
+
+        Entries with no such field, as between null-coupled coils, are NaN.
+        """
+        return _in_ppm(self, self.frequency_response(frequencies, secondary=True))
+
+    def to_xarray(
+        self,
+        *,
+        shifts: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        waveform: str | Waveform | None = None,
+        derivative: bool | None = None,
+        secondary: bool | None = None,
+    ) -> Any:
+        """An xarray Dataset with `value` and `error`, at one kind of point. What is not given is as in the run."""
+        asked = Asked.recorded(self.info).changed(
+            shifts=shifts,
+            times=times,
+            frequencies=frequencies,
+            waveform=waveform,
+            derivative=derivative,
+            secondary=secondary,
+        )
+        if len(found := answers(self, asked)) != 1:
+            raise InputError("a Dataset holds one kind of point; give one of shifts, times and frequencies")
+        [(query, estimate, ppm)] = found
+        estimates = {"value": estimate} | ({} if ppm is None else {"ppm": ppm})
+        facts = {"steps": self.steps, "converged": int(self.converged), "secondary": int(asked.secondary)}
+        return dataset(query, estimates, self.names, ports_of(self), facts)
 
     def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]:
         """γ and γ̂ of the paper's S-fraction, each m×p×p. They do not exist after deflation."""
@@ -102,7 +155,7 @@ class Model:
         if not isinstance(steps, Integral) or not min(1, self.steps) <= steps <= self.steps:
             raise InputError(f"the model has {self.steps} steps, so it cannot be truncated to {steps!r}")
         info = self.info if steps == self.steps else self.info | {"converged": False, "stopped": "steps"}
-        return Model(self._reduction.truncated(int(steps)), self.names, info)
+        return replace(self, _reduction=self._reduction.truncated(int(steps)), info=info)
 
     def corrected(self, threshold: float) -> Model:
         """The model with T's eigenvalues below `threshold` raised to it. If any was, its errors are inf."""
@@ -114,11 +167,8 @@ class Model:
         if tridiagonal is self._reduction.tridiagonal:
             return self
         reason = "the spectral correction has changed T, so it is no longer a projection of A"
-        return Model(
-            Recurrence(tridiagonal, medium=self._reduction.medium, unbounded=reason),
-            self.names,
-            self.info | {"converged": False},
-        )
+        reduction = Recurrence(tridiagonal, medium=self._reduction.medium, unbounded=reason)
+        return replace(self, _reduction=reduction, info=self.info | {"converged": False})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file that `load` reads. An older file at the path stays whole until the new one is."""
@@ -130,6 +180,14 @@ class Model:
         arrays = export.arrays_of(record_of(self), form)
         export.write(path, arrays)
         return arrays
+
+    def _is_secondary(self, asked: bool | None) -> bool:
+        return self.info.get("secondary", False) if asked is None else asked
+
+    def _estimate(self, noun: str, asked: Asked) -> Estimate:
+        for query in queries_of(self, asked):
+            return self._reduction.estimate(self._reduction.answer(query))
+        raise InputError(f"give at least one {noun}")
 
     def _response_to(self, query: Query, function: Callable[[Any, np.ndarray], np.ndarray]) -> Response:
         enclosure, ordinary = self._reduction.answer(query), ~query.is_special()
@@ -149,19 +207,59 @@ class Model:
         return Response(estimate.value, estimate.error, estimate.entry_error, estimate.reason, *rules)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `Model.save` or a run wrote. This starts neither MPI nor PETSc."""
-    record = result.read(path)
-    return Model(record.reduction, record.names, record.info)
-
-
 def reduction_of(model: Model) -> Reduction:
     """The inside of a model, for the layers above. It is no part of the public interface."""
     return model._reduction
 
 
 def record_of(model: Model) -> result.Record:
-    return result.Record(model._reduction, model.names, model.info)
+    return result.Record(model._reduction, model.names, model.info, model._earth)
+
+
+def ports_of(model: Model) -> list[Any]:
+    """The ports and receivers of a grid as the run placed them; none for a matrix, or from an older file."""
+    return [from_description(*one) for one in zip(model.info.get("geometry") or (), model.names, strict=False)]
+
+
+def queries_of(model: Model, asked: Asked) -> list[Query]:
+    """The model gets its static field here if they need it, and keeps it."""
+    medium = model._reduction.medium
+    needs_static = any(query.needs_static for query in asked.queries(medium))
+    if needs_static and medium is not None and medium.static is None and model._find_static is not None:
+        object.__setattr__(model, "_reduction", replace(model._reduction, medium=model._find_static(model)))
+        object.__setattr__(model, "_earth", None)
+    return asked.queries(model._reduction.medium)
+
+
+class Answer(NamedTuple):
+    query: Query
+    estimate: Estimate
+    ppm: Estimate | None
+    """Of secondary fields at frequencies."""
+
+
+def answers(model: Model, asked: Asked) -> list[Answer]:
+    """One for each kind of point."""
+    found = []
+    for query in queries_of(model, asked):
+        estimate = model._reduction.estimate(model._reduction.answer(query))
+        has_ppm = asked.secondary and query.noun == "frequency" and model.info.get("geometry")
+        found.append(Answer(query, estimate, _in_ppm(model, estimate) if has_ppm else None))
+    return found
+
+
+def _in_ppm(model: Model, secondary: Estimate) -> Estimate:
+    if not (ports := ports_of(model)):
+        raise InputError("ppm needs the positions of the coils, which this file does not hold; run again")
+    are_coils = np.array([port.kind == "magnetic" for port in ports])
+    scale, count = np.full(secondary.value.shape[1:], np.nan), secondary.value.shape[2]
+    for row, column in np.argwhere(np.outer(are_coils, are_coils[:count]) & ~np.isnan(secondary.value[0])):
+        scale[row, column] = 1e6 / primary(ports[row], ports[column])
+    value = secondary.value * scale
+    errors = secondary.entry_error * np.abs(scale) + PRIMARY_ERROR * np.abs(value)
+    whole = norms(errors)
+    reason = secondary.reason or "the entries that are NaN have no primary field" * bool(np.isnan(scale).any())
+    return Estimate(value, whole, np.where(np.isnan(scale), np.inf, errors), reason)
 
 
 def _resolvent(shift: complex, nodes: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import blockquad as bq
 from blockquad.operators.grids.medium import MU0
 from blockquad.readers.ubc import read_mesh, read_model
 from launch import DATA, needs_data, on_ranks
-from plain_grids import direct_fields, in_si, plain_maxwell, port_weights, rough_grid
+from plain_grids import direct_fields, direct_transfer, in_si, plain_maxwell, port_weights, rough_grid
 
 FREQUENCIES = [10, 100, 1000]
 MIXED = [
@@ -80,8 +80,10 @@ def test_bounds_hold_for_electric_dipoles_in_the_air_itself():
     grid, sigmas = earth(True)
     operator = bq.Maxwell3D(grid, sigmas)
     ports = [bq.ElectricDipole([0, 10, 25], "x"), MIXED[0], bq.ElectricDipole([-30, 0, 15], "z"), MIXED[1]]
-    model = bq.reduce(operator, ports[:2], receivers=ports[2:], frequencies=FREQUENCIES, steps=30)
-    truth = [direct_fields(operator, sigmas, 2j * np.pi * f, ports[:2], ports) for f in FREQUENCIES]
+    # As bare columns, since a run would ground the first.
+    columns = operator.columns(ports).tocsc()
+    model = bq.reduce(operator, columns[:, :2], receivers=columns[:, 2:], frequencies=FREQUENCIES, steps=30)
+    truth = direct_transfer(operator, 2j * np.pi * np.array(FREQUENCIES), ports[:2], ports[2:])
     for steps in range(1, model.steps + 1):
         response = model.truncated(steps).frequency_response(FREQUENCIES)
         assert (np.abs(response.value - truth) <= response.entry_error).all()

@@ -35,9 +35,11 @@ def test_emg3d_on_a_real_mesh_with_air():
 def test_emg3d_in_a_tri_axial_medium():
     pytest.importorskip("emg3d")
     grid = bq.Grid.padded([12, 12, 12], 20.0, 3, growth=2)
-    sigmas = list(10 ** np.random.default_rng(0).uniform(-2, 0, (3, *grid.shape)))
+    sigmas = 10 ** np.random.default_rng(0).uniform(-2, 0, (3, *grid.shape))
+    # emg3d interpolates E across jumps, so there are none about the ports.
+    sigmas[:, 3:6, 4:8, 5:8] = sigmas[:, 6:9, 3:7, 3:6] = np.reshape([0.1, 0.3, 0.05], (3, 1, 1, 1))
     sources = [kind([-30, 5, 12], [30, 50]) for kind in (bq.MagneticDipole, bq.ElectricDipole)]
-    _, differences = accuracy.against_emg3d(grid, sigmas, sources, accuracy.station([33, -20, -25]), [100])
+    _, differences = accuracy.against_emg3d(grid, list(sigmas), sources, accuracy.station([33, -20, -25]), [100])
     assert differences.max() < 1e-4
 
 
@@ -53,3 +55,48 @@ def test_a_discretize_mesh_and_model_give_its_own_mass_matrix():
     np.testing.assert_allclose(operator.grid.nodes[2], mesh.nodes_z, atol=1e-14)
     with pytest.raises(bq.InputError, match="not a TreeMesh"):
         bq.Maxwell3D(discretize.TreeMesh([4, 4, 4], diagonal_balance=False), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "limit"),
+    [
+        ("sounding", [], 0.03),
+        ("airborne", [], 0.03),
+        ("seabed", [], 0.03),
+        ("reservoir", [0], 0.05),
+        ("reservoir", [25], 0.05),
+    ],
+)
+def test_field_surveys_against_empymod(name, arguments, limit):
+    pytest.importorskip("empymod")
+    surveys = runpy.run_path(str(ROOT / "benchmarks/surveys.py"))
+    model, differences = surveys["difference"](surveys[name], *arguments)
+    assert model.converged and differences.max() < limit
+
+
+@pytest.mark.parametrize("mapping", ["Resistivity", "LgConductivity"])
+def test_an_emg3d_model_and_survey_as_they_are(mapping):
+    emg3d = pytest.importorskip("emg3d")
+    grid = bq.Grid.padded([16, 16, 16], 20.0, 4, growth=1.8)
+    mesh, sigma = emg3d.TensorMesh(grid.widths, grid.origin), np.full(grid.shape, 0.1)
+    sigma[6:10, 5:9, 3:6] = 2
+    values = [1 / one if mapping == "Resistivity" else np.log10(one) for one in (sigma, sigma / 3)]
+    earth = emg3d.Model(mesh, property_x=values[0], property_z=values[1], mapping=mapping)
+    sources = [
+        emg3d.TxElectricDipole([-60, -20, 5, 5, 3, 3], strength=800),
+        emg3d.TxElectricPoint([-50, 10, 5, 30, 10], strength=3),
+        emg3d.TxElectricWire([[-60, 0, 0], [-30, 0, 0], [-30, 30, 0]], strength=2),
+        emg3d.TxElectricWire([[-60, 0, 0], [-20, 0, 0], [-20, 40, 0], [-60, 0, 0]], strength=5),
+        emg3d.TxMagneticDipole([-45, -15, 5, 0, 90], strength=4, length=9),
+    ]
+    receivers = [emg3d.RxElectricPoint([55, 25, 10, 40, 0]), emg3d.RxMagneticPoint([80, -25, 10, 0, 90], relative=True)]
+    model = bq.reduce(earth, emg3d.Survey(sources, receivers, 100.0), entry_rtol=1e-5)
+    ours = model.frequency_response([100]).value[0]
+    assert model.names[:2] == ("TxED-1", "TxEP-2") and model.names[6] == "RxMP-2 of TxED-1"
+    for column, source in enumerate(sources):
+        field = emg3d.solve_source(earth, source, 100.0, tol=1e-9, verb=0)
+        electric = field.get_receiver(receivers[0], method="linear")
+        magnetic = emg3d.get_magnetic_field(earth, field).get_receiver(receivers[1].coordinates_abs(source), "linear")
+        np.testing.assert_allclose(ours[[5, 6 + column], column], np.append(electric, -magnetic), rtol=2e-3)
+    with pytest.raises(bq.InputError, match="epsilon_r"):
+        bq.Maxwell3D(emg3d.Model(mesh, 1.0, epsilon_r=5))

@@ -177,7 +177,7 @@ def test_entries_may_name_ports_with_colons():
     [
         (["-o", "out.jpg"], "end it in .png, .svg or .pdf"),
         (["-o", "nowhere/out.png"], "does not exist"),
-        (["--panel", "survey"], "needs the result of a problem file with a Maxwell problem"),
+        (["--panel", "survey"], "needs the result of a Maxwell problem"),
         (["--entries", "2:2"], "there is no source '2'"),
         (["--entries", "9:2"], "there is no receiver '9'"),
         (["--entries", "2"], "RECEIVER:SOURCE"),

@@ -69,7 +69,10 @@ def test_a_refused_mesh_names_the_cause(tmp_path, cause):
 
 
 def test_a_refused_model_names_the_cause(tmp_path):
-    for content, cause in {MODEL + "1\n": "25 values.* 2 × 3 × 4 = 24 cells", "NaN\n" + MODEL: "line 1: 'NaN'"}.items():
+    for content, cause in {
+        MODEL + "1\n": "25 values.* 2 × 3 × 4 = 24 cells",
+        "1\nn/a\n" + MODEL: "line 2: 'n/a'",
+    }.items():
         with pytest.raises(InputError, match=cause):
             read_model(written(tmp_path, content), GRID)
 
@@ -79,7 +82,7 @@ def test_a_refused_model_names_the_cause(tmp_path):
 def test_mangled_input_raises_only_our_error(tmp_path, mesh, model):
     read_or_refuse(read_mesh, written(tmp_path, mesh))
     values = read_or_refuse(lambda path: read_model(path, GRID), written(tmp_path, model))
-    assert values is None or np.isfinite(values).all()
+    assert values is None or values.shape == GRID.shape
 
 
 @launch.needs_data

@@ -8,8 +8,10 @@ import sys
 
 from blockquad.cli import points, tables
 from blockquad.errors import InputError
-from blockquad.jobs.switch_off import with_static_field
-from blockquad.model import load
+from blockquad.jobs.load import load
+from blockquad.model import answers as answers_of
+from blockquad.quadrature.asked import Asked
+from blockquad.quadrature.groups import LEFT_OUT
 from blockquad.storage.atomic import check_beside_model, replacing
 
 
@@ -22,11 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     model = load(arguments.result)
-    if arguments.waveform == "off" or 0 in points.given(arguments).get("frequencies", ()):
-        model = with_static_field(model)
-    answers = points.answers(model, points.given(arguments), arguments.waveform or (arguments.times and "impulse"))
-    if arguments.waveform and not any(answer.noun == "time" for answer in answers):
-        raise InputError("--waveform applies to --times")
+    given, own = points.given(arguments), Asked.recorded(model.info)
+    if arguments.times and not (given["waveform"] or own.is_shaped):
+        given["waveform"] = "impulse"
+    answers = answers_of(model, own.changed(**given))
     if not answers and not arguments.json:
         raise InputError(f"{arguments.result} was run for a number of steps; give --shifts, --times or --frequencies")
     if arguments.csv is not None:
@@ -42,7 +43,7 @@ def execute(arguments: argparse.Namespace) -> int:
         print(tables.as_json(model, answers))
     elif arguments.csv is None:
         print("\n\n".join(tables.text(model, answer) for answer in answers))
-    elif answers[0].estimate.reason:
+    elif answers[0].estimate.reason not in ("", LEFT_OUT):
         print(f"warning: some errors are inf: {answers[0].estimate.reason}", file=sys.stderr)
     return 0
 

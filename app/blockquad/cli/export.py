@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 
 from blockquad.errors import InputError
-from blockquad.model import load, reduction_of
+from blockquad.jobs.load import load
+from blockquad.model import reduction_of
 from blockquad.quadrature.realisation import FORMS
 from blockquad.storage import export
 from blockquad.storage.atomic import check_beside_model

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from blockquad.cli import points
-from blockquad.model import load
+from blockquad.jobs.load import load
 from blockquad.plots import canvas
 from blockquad.plots.figure import HEIGHTS, plot
 from blockquad.storage.atomic import check_beside_model
@@ -24,9 +24,7 @@ def execute(arguments: argparse.Namespace) -> int:
     check_beside_model(arguments.output, "-o", arguments.result)
     model, asked = load(arguments.result), points.given(arguments)
     name = model.info.get("source", arguments.result)
-    figure = plot(
-        model, panel=arguments.panel, entries=arguments.entries, waveform=arguments.waveform, name=name, **asked
-    )
+    figure = plot(model, panel=arguments.panel, entries=arguments.entries, name=name, **asked)
     with canvas.style():
         canvas.write(figure, arguments.output)
     print(f"saved {arguments.output}")

@@ -1,28 +1,17 @@
-"""The flags that name shifts, times and frequencies, and the answers to them."""
+"""The flags that name shifts, times and frequencies."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.model import Model
-from blockquad.problem.file import LONGEST_RANGE, log_spaced, parse_shift
+from blockquad.problem.evaluate import LONGEST_RANGE, log_spaced, parse_shift
 from blockquad.quadrature.queries import KINDS, WAVEFORMS, checked_points
-from blockquad.quadrature.response import Estimate
-
-
-@dataclass(frozen=True)
-class Answer:
-    noun: str
-    """"shift", "frequency" or "time"."""
-    points: np.ndarray
-    estimate: Estimate
-    waveform: str | None = None
+from blockquad.quadrature.waveform import Waveform
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,30 +22,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--frequencies", metavar="LIST", help="in Hz; a Maxwell problem gives fields in SI")
     group.add_argument("--times", metavar="LIST", help="of exp(-tA); a Maxwell problem gives fields in SI")
     group.add_argument("--waveform", choices=WAVEFORMS, help="of a Maxwell problem's source in time")
+    group.add_argument("--gates", metavar="LIST", help="in place of --times: means over OPEN:CLOSE, in seconds")
+    group.add_argument("--currents", metavar="LIST", help="in place of --waveform: its points, as TIME:CURRENT")
+    group.add_argument("--base-frequency", metavar="HZ", type=float, help="--currents repeats with alternating sign")
+    group.add_argument("--derivative", action=argparse.BooleanOptionalAction, help="dH/dt and dE/dt")
+    group.add_argument("--secondary", action=argparse.BooleanOptionalAction, help="less the field of free space")
 
 
-def given(arguments: argparse.Namespace) -> dict[str, np.ndarray]:
-    """The points of each kind that has its flag."""
-    texts = {kind: getattr(arguments, kind) for kind in KINDS}
-    return {kind: _parse(text, kind) for kind, text in texts.items() if text is not None}
+def given(arguments: argparse.Namespace) -> dict[str, Any]:
+    """As the keywords of `plot`, with None for what has no flag."""
+    found: dict[str, Any] = {kind: _parse(getattr(arguments, kind), kind) for kind in KINDS}
+    if arguments.gates is not None:
+        if arguments.times is not None:
+            raise InputError("--gates stands in place of --times; give one of the two")
+        found["times"] = _pairs(arguments.gates, "--gates", "1e-5:2e-5,2e-5:4e-5")
+    found |= {name: getattr(arguments, name) for name in ("waveform", "derivative", "secondary")}
+    if arguments.currents is not None:
+        if arguments.waveform is not None:
+            raise InputError("--currents stands in place of --waveform; give one of the two")
+        points = _pairs(arguments.currents, "--currents", "-1e-4:1,0:0")
+        found["waveform"] = Waveform(*points.T, base_frequency=arguments.base_frequency)
+    elif arguments.base_frequency is not None:
+        raise InputError("--base-frequency applies to --currents")
+    return found
 
 
-def answers(model: Model, points: Mapping[str, Any] | None = None, waveform: str | None = None) -> list[Answer]:
-    """The model at these points, or else at those of its run."""
-    result = []
-    for kind, noun in KINDS.items():
-        values = checked_points((points or model.info).get(kind, ()), kind, real=kind != "shifts")
-        if len(values) and kind == "times":
-            shape = waveform or model.info.get("waveform", "impulse")
-            result.append(Answer(noun, values, model.transient(values, waveform=shape), shape))
-        elif len(values):
-            result.append(
-                Answer(noun, values, (model.resolvent if kind == "shifts" else model.frequency_response)(values))
-            )
-    return result
+def _pairs(text: str, flag: str, example: str) -> np.ndarray:
+    with suppress(ValueError):
+        pairs = np.array([[float(number) for number in item.split(":")] for item in filter(str.strip, text.split(","))])
+        if pairs.shape[1:] == (2,):
+            return pairs
+    raise InputError(f"{flag} takes pairs of numbers such as {example}, not {text!r}")
 
 
-def _parse(text: str, kind: str) -> np.ndarray:
+def _parse(text: str | None, kind: str) -> np.ndarray | None:
+    if text is None:
+        return None
     values: list[complex] = []
     for item in filter(str.strip, text.split(",")):
         try:
@@ -67,7 +68,7 @@ def _parse(text: str, kind: str) -> np.ndarray:
         values += _spaced(first, rest, f"--{kind} {item}") if rest else [first]
     if not values:
         raise InputError(f"--{kind} is empty")
-    return checked_points(values, kind, real=kind != "shifts")
+    return checked_points(values, kind, real=kind != "shifts", signed=kind == "times")
 
 
 def _spaced(first: complex, rest: list[complex], flag: str) -> list[complex]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import re
 import sys
@@ -13,6 +14,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import blockquad
 from blockquad.cli import points, tables
 from blockquad.cli.signals import StopSignals
@@ -20,12 +23,14 @@ from blockquad.errors import AccuracyWarning, InputError
 from blockquad.jobs.control import seconds_in
 from blockquad.jobs.progress import duration
 from blockquad.krylov.settings import POLE_SOLVERS
-from blockquad.model import Model
+from blockquad.model import Model, answers
 from blockquad.parallel.collective import decided
 from blockquad.parallel.memory import gigabytes
 from blockquad.problem.source import kind_of
 from blockquad.problem.toml_table import quoted
+from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.queries import KINDS, spelled
+from blockquad.quadrature.waveform import Waveform
 from blockquad.readers.matrices.detect import split_spec
 
 _ADVICE = {
@@ -111,7 +116,7 @@ def _shortfalls() -> Iterator[list[str]]:
 
 def _report(model: Model, output: str, fields: str | None) -> None:
     info, interrupted = model.info, model.info["stopped"] in ("signal", "wall_time")
-    for answer in [] if interrupted else points.answers(model):
+    for answer in [] if interrupted else answers(model, Asked.recorded(info)):
         print(f"\n{tables.text(model, answer, brief=True)}")
     outcome = {"converged": "converged in", "exact": "exact after"}.get(info["stopped"], "stopped after")
     bottom = f"no eigenvalue below {info['lowest']:.6g}" if info["lowest"] else "semidefinite"
@@ -153,13 +158,29 @@ def _overrides(arguments: argparse.Namespace) -> list[str]:
         settings += [] if text is None else [f"solver.{name}={_number_or_word(text)}"]
     if arguments.pole_solver is not None:
         settings.append(f"solver.pole_solver={quoted(arguments.pole_solver)}")
-    if asked := points.given(arguments):
-        for kind in KINDS:
-            values = [quoted(spelled(x)) if kind == "shifts" else repr(float(x)) for x in asked.get(kind, ())]
-            settings.append(f"evaluate.{kind}=[{', '.join(values)}]")
-    if arguments.waveform is not None:
-        settings.append(f"evaluate.waveform={quoted(arguments.waveform)}")
-    return settings
+    return settings + _evaluate(points.given(arguments))
+
+
+def _evaluate(given: dict[str, Any]) -> list[str]:
+    """Any points replace all those of the problem, and a waveform replaces its derivative too."""
+    values: dict[str, Any] = {}
+    waveform = given["waveform"]
+    if any(given[kind] is not None for kind in KINDS):
+        lists: dict[str, list[Any]] = {kind: [] if given[kind] is None else given[kind].tolist() for kind in KINDS}
+        values = lists | {"shifts": [spelled(shift) for shift in lists["shifts"]], "gates": []}
+        if np.ndim(lists["times"]) == 2:
+            values |= {"times": [], "gates": lists["times"]}
+    if waveform is not None:
+        values |= {"waveform": waveform, "derivative": False}
+    values |= {name: given[name] for name in ("derivative", "secondary") if given[name] is not None}
+    return [f"evaluate.{key}={_as_toml(value)}" for key, value in values.items()]
+
+
+def _as_toml(value: Any) -> str:
+    if not isinstance(value, Waveform):
+        return json.dumps(value)
+    members = {name: member for name, member in vars(value).items() if member}
+    return "{" + ", ".join(f"{name} = {json.dumps(member)}" for name, member in members.items()) + "}"
 
 
 def _items(text: str | None, flag: str) -> list[str]:

@@ -11,16 +11,16 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from blockquad.cli.points import Answer
-from blockquad.model import Model, reduction_of
-from blockquad.quadrature.enclosure import spectral_norm
-from blockquad.quadrature.queries import spelled
-from blockquad.quadrature.response import strongest, told_from_zero
+from blockquad.krylov.settings import Settings
+from blockquad.model import Answer, Model
+from blockquad.quadrature.groups import LEFT_OUT
+from blockquad.quadrature.queries import Query, Times, spelled
+from blockquad.quadrature.response import norms, strongest, told_from_zero
+from blockquad.quadrature.signals import Signal, gates_of
 
 MOST_ROWS = 60
-_CONVENTIONS = {
-    None: "frequencies in Hz, for exp(+iwt)",
-    "impulse": "both per second, at times in seconds after an impulse",
+_TIMES = {
+    "impulse": "times in seconds after an impulse",
     "on": "times in seconds after the switch-on",
     "off": "times in seconds after the switch-off",
 }
@@ -31,47 +31,85 @@ def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
 
     A `brief` table starts with the strongest couplings, and only counts the entries that are zero within their bounds.
     """
-    estimate, names = answer.estimate, [_printable(name) for name in model.names]
-    value, ports = estimate.value, estimate.value.shape[2]
+    (query, estimate, ppm), names = answer, [_printable(name) for name in model.names]
+    value, ports, is_given = estimate.value, estimate.value.shape[2], ~np.isnan(estimate.value[0])
     is_symmetric = np.array_equal(value[:, :ports], value[:, :ports].swapaxes(1, 2))
-    places = [(row, column) for row, column in np.ndindex(value.shape[1:]) if row >= column or not is_symmetric]
-    parts = ["re", "im"] if np.iscomplexobj(value) else ["value"]
+    places = np.argwhere(np.tril(is_given) if is_symmetric else is_given).tolist()
+    parts, gates = ["re", "im"] if np.iscomplexobj(value) else ["value"], gates_of(query)
+    heads = [query.noun] if gates is None else ["open", "close"]
+
+    def point(k: int) -> list[str]:
+        return [spelled(one, digits=6) for one in ([query.points[k]] if gates is None else gates[k])]
 
     def entry(k: int, row: int, column: int) -> list[str]:
         number, error = value[k, row, column], estimate.entry_error[k, row, column]
         numbers = [f"{part:.9e}" for part in (number.real, number.imag)[: len(parts)]]
-        return [spelled(answer.points[k], digits=6), names[row], names[column], *numbers, *_bounds(error, abs(number))]
+        cells = [*point(k), names[row], names[column], *numbers, *_bounds(error, abs(number))]
+        if ppm is None:
+            return cells
+        number, error = ppm.value[k, row, column], ppm.entry_error[k, row, column]
+        return cells + (
+            3 * ["-"] if np.isnan(number) else [f"{number.real:.6g}", f"{number.imag:.6g}", _rounded_up(error)]
+        )
 
     def whole(k: int, size: float) -> list[str]:
-        return [spelled(answer.points[k], digits=6), f"{size:.9e}", *_bounds(estimate.error[k], size)]
+        return [*point(k), f"{size:.9e}", *_bounds(estimate.error[k], size)]
 
     if brief:
         known = told_from_zero(estimate)
         cells = [(k, row, column) for row, column in strongest(estimate) for k in np.flatnonzero(known[:, row, column])]
     else:
-        cells = [(k, *place) for k in range(len(value)) for place in places]
-    most_rows, header = MOST_ROWS if brief else None, [answer.noun, "receiver", "source", *parts, "error", "relative"]
+        cells = [(k, row, column) for k in range(len(value)) for row, column in places]
+    most_rows, header = MOST_ROWS if brief else None, [*heads, "receiver", "source", *parts, "error", "relative"]
+    header += [] if ppm is None else ["in-phase/ppm", "quadrature/ppm", "error/ppm"]
     lines = _table(header, itertools.starmap(entry, cells), len(cells), most_rows) if cells else []
     if nulls := len(value) * len(places) - len(cells):
-        most = _rounded_up((np.abs(value) + estimate.entry_error)[~known].max())
+        most = _rounded_up((np.abs(value) + estimate.entry_error)[~known & is_given].max())
         count = (
             f"{nulls:,} {'entry is zero within its bound' if nulls == 1 else 'entries are zero within their bounds'}"
         )
         lines.append(f"{count}, and at most {most} in size")
-    wholes = (whole(k, size) for k, size in enumerate(spectral_norm(value)))
-    lines += ["", *_table([answer.noun, "2-norm", "error", "relative"], wholes, len(value), most_rows)]
-    if reduction_of(model).medium is not None and answer.noun != "shift":
-        lines.append(f"H in A/m and E in V/m for a source of unit moment, with z up; {_CONVENTIONS[answer.waveform]}.")
-    elif answer.noun == "frequency":
-        lines.append("This is the first-order response Bᵀ(K + iωM)⁻¹B at ω = 2πf, not the structural one of K − ω²M.")
-    entry_rtol, entry_atol = (model.info.get(name) or 0 for name in ("entry_rtol", "entry_atol"))
-    missed = np.count_nonzero(estimate.entry_error > np.maximum(entry_atol, entry_rtol * np.abs(value)))
-    if missed and (entry_rtol or entry_atol):
-        asked = [f"{name} = {model.info[name]:g}" for name in ("entry_rtol", "entry_atol") if model.info.get(name)]
-        lines.append(f"{missed:,} of {value.size:,} entries are less accurate than {' and '.join(asked)}.")
-    if estimate.reason:
-        lines.append(f"Where the error is inf, no bound holds: {estimate.reason}.")
-    return "\n".join(lines)
+    wholes = (whole(k, size) for k, size in enumerate(norms(value)))
+    return "\n".join(
+        [
+            *lines,
+            "",
+            *_table([*heads, "2-norm", "error", "relative"], wholes, len(value), most_rows),
+            *_footnotes(model, answer),
+        ]
+    )
+
+
+def _footnotes(model: Model, answer: Answer) -> Iterator[str]:
+    query, estimate, _ = answer
+    if query.medium is not None:
+        yield from _conventions(query)
+    elif query.noun == "frequency":
+        yield "This is the first-order response Bᵀ(K + iωM)⁻¹B at ω = 2πf, not the structural one of K − ω²M."
+    tolerances: dict[str, Any] = {name: model.info.get(name) or None for name in ("entry_rtol", "entry_atol")}
+    is_given = ~np.isnan(estimate.value)
+    allowed = Settings(**tolerances).entry_allowed(np.abs(estimate.value[is_given]))
+    if missed := np.count_nonzero(estimate.entry_error[is_given] > allowed):
+        asked = " and ".join(f"{name} = {value:g}" for name, value in tolerances.items() if value)
+        yield f"{missed:,} of {allowed.size:,} entries are less accurate than {asked}."
+    if estimate.reason == LEFT_OUT:
+        yield 'The other couplings were not computed; couplings = "all" gives them.'
+    elif estimate.reason:
+        yield f"Where the error is inf, no bound holds: {estimate.reason}."
+
+
+def _conventions(query: Query) -> Iterator[str]:
+    assert query.medium is not None
+    source = "a source of unit moment" if query.medium.moments is None else "each source's own current or moment"
+    points = "frequencies in Hz, for exp(+iwt)"
+    if isinstance(query, Times | Signal):
+        points = _TIMES[query.waveform] if isinstance(query, Times) else "times in seconds on the waveform's clock"
+        points = ["", "both per second, at ", "both per second squared, at "][query.rates] + points
+        points += "" if gates_of(query) is None else ", as means over the gates"
+    yield f"H in A/m and E in V/m for {source}, with z up; {points}."
+    if getattr(query, "is_secondary", False):
+        ppm = "; ppm are of its true field" * (query.noun == "frequency")
+        yield f"The magnetic couplings are secondary, less those of free space{ppm}."
 
 
 def write_csv(stream: TextIO, model: Model, answer: Answer) -> None:
@@ -85,29 +123,36 @@ def write_csv(stream: TextIO, model: Model, answer: Answer) -> None:
 def as_json(model: Model, answers: Sequence[Answer]) -> str:
     """Strict JSON, in which an infinite error is the string "inf" and a complex shift is a string too."""
     rows = [record for answer in answers for record in _records(answer, model.names)]
-    norms = [
+    wholes = [
         {
-            answer.noun: _point(point),
+            answer.query.noun: _point(point),
             "norm": size,
             "error": error,
             "reason": "" if error < np.inf else answer.estimate.reason,
         }
         for answer in answers
         for point, size, error in zip(
-            answer.points, spectral_norm(answer.estimate.value), answer.estimate.error, strict=True
+            answer.query.points, norms(answer.estimate.value), answer.estimate.error, strict=True
         )
     ]
-    content = {"steps": model.steps, "names": model.names, "info": model.info, "points": norms, "entries": rows}
+    content = {"steps": model.steps, "names": model.names, "info": model.info, "points": wholes, "entries": rows}
     return json.dumps(_strict(content), indent=1)
 
 
 def _records(answer: Answer, names: Sequence[str]) -> Iterator[dict[str, Any]]:
-    value, errors = answer.estimate.value, answer.estimate.entry_error
-    for k, row, column in np.ndindex(value.shape):
-        number = complex(value[k, row, column])
-        parts = {"value": number.real} if answer.noun == "time" else {"re": number.real, "im": number.imag}
-        place = {answer.noun: _point(answer.points[k]), "receiver": names[row], "source": names[column]}
-        yield place | parts | {"error": float(errors[k, row, column])}
+    (query, estimate, ppm), gates = answer, gates_of(answer.query)
+    for k, row, column in np.argwhere(~np.isnan(estimate.value)).tolist():
+        record: dict[str, Any] = {query.noun: _point(query.points[k])}
+        record |= {} if gates is None else dict(zip(("open", "close"), gates[k].tolist(), strict=True))
+        number = complex(estimate.value[k, row, column])
+        parts = {"value": number.real} if query.is_transient else {"re": number.real, "im": number.imag}
+        record |= {"receiver": names[row], "source": names[column]} | parts
+        record["error"] = float(estimate.entry_error[k, row, column])
+        if ppm is not None:
+            number = complex(ppm.value[k, row, column])
+            parts = {"ppm_re": number.real, "ppm_im": number.imag, "ppm_error": float(ppm.entry_error[k, row, column])}
+            record |= dict.fromkeys(parts) if np.isnan(number) else parts
+        yield record
 
 
 def _point(point: complex) -> float | str:

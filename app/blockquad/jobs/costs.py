@@ -12,7 +12,6 @@ from blockquad.krylov.stopping import expected_steps
 from blockquad.krylov.targets import pole_rates
 from blockquad.krylov.task import Task
 from blockquad.operators.grids.gridded import GridOperator
-from blockquad.quadrature.bands import nearest_pole
 from blockquad.solvers.fill import fill_of
 from blockquad.solvers.measured import has_grid_pencil
 
@@ -60,7 +59,7 @@ def pole_routes(task: Task, poles: tuple[float, ...]) -> list[Route]:
     width, is_passive = task.width + promoted * task.receivers.count, not promoted and task.receivers.count > 0
     digits, steps = np.log(1 / settings.typical_tolerance) * (1 + is_passive), 0.0
     for index, pole in enumerate(poles):
-        queries = [query.subset(nearest_pole(query, poles) == index) for query in task.queries]
+        queries = [share.query for query in task.queries for share in query.shares(poles) if share.pole == index]
         steps += 1 + 0.7 * digits / pole_rates(queries, pole).min()
     steps = settings.steps or min(steps, len(poles) * (size / width + 1))
     solves, basis = (steps + len(poles)) * width, 8 * size * width * (steps + len(poles) + WORK_BLOCKS)

@@ -8,6 +8,7 @@ from contextlib import closing
 
 import numpy as np
 
+from blockquad.jobs.grid_report import grid_report, permeability_warnings
 from blockquad.jobs.plan import plan_of
 from blockquad.jobs.progress import duration
 from blockquad.krylov.plain import PlainRun
@@ -16,8 +17,6 @@ from blockquad.krylov.task import Task
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.gridded import GridOperator
 from blockquad.parallel.memory import available_bytes, gigabytes
-from blockquad.problem.file import Problem
-from blockquad.problem.grid_report import grid_report
 from blockquad.runtime import MPI
 
 INTERPRETER_BYTES = 110e6
@@ -25,30 +24,32 @@ TRIAL_CELLS = {2: 500, 3: 48}
 """Along each axis of the grid on which a step is timed. Its blocks outgrow the cache."""
 
 
-def forecast(problem: Problem, task: Task) -> list[str]:
+def forecast(task: Task) -> list[str]:
     """Lines for the user. Only grids are forecast in full: their spectrum is known. Collective."""
     operator, settings, comm, plan = task.operator, task.settings, task.operator.comm, plan_of(task)
+    block = task.part(0) if task.groups else task
     route, on_grid = plan.routes[0], isinstance(operator, GridOperator)
     need, room = comm.size * INTERPRETER_BYTES + route.bytes, available_bytes(comm)
     need += 0 if on_grid else 12 * (operator.nonzeros or 0)
     seconds = (
-        route.seconds if route.solver else min(route.steps, settings.steps or settings.max_steps) * _step_seconds(task)
+        route.seconds if route.solver else min(route.steps, settings.steps or settings.max_steps) * _step_seconds(block)
     )
     reserve = f"; then {plan.routes[1].name}, if that is slow or falls short" if plan.routes[1:] else ""
     count = f"{settings.steps:,}" if settings.steps else f"about {route.steps:,.0f}, fewer if the spectrum has gaps"
     lines = [
-        f"unknowns  {operator.size:,}, in a block of {task.width} columns, on {comm.size} rank{'s' * (comm.size > 1)}",
+        f"unknowns  {operator.size:,}, in a block of {block.width} columns, on {comm.size} rank{'s' * (comm.size > 1)}",
         f"route     {route.name}{f', since {plan.cause}' if plan.cause else ''}{'' if route.solver else reserve}",
-        f"pole      {', '.join(f'{pole:.4g}' for pole in route.poles) or 'none'}",
+        f"pole      {', '.join(f'{pole:.4g}' for pole in task.as_asked(route.poles)) or 'none'}",
         f"memory    about {gigabytes(need)}; {gigabytes(room)} are free",
         f"steps     {count}",
         f"time      about {duration(seconds)}",
     ]
     if need > room:
         lines.append("warning: the run does not fit in memory")
-    if settings.steps is None and route.steps > settings.max_steps:
+    if settings.steps is None and route.steps > settings.max_steps * max(len(task.groups), 1):
         lines.append(f"warning: that is more than max_steps = {settings.max_steps:,}")
-    return lines + (grid_report(problem) if on_grid and comm.rank == 0 else [])
+    report = grid_report(task)
+    return lines + report.lines + [f"warning: {text}" for text in permeability_warnings(task) + report.warnings]
 
 
 def _step_seconds(task: Task) -> float:

@@ -29,6 +29,8 @@ def fingerprint(task: Task) -> dict[str, str]:
     if operator.nonzeros is None:
         parts["operator"] = _of_products(operator)
     parts = {name: f"{shapes[name]}:{digest}" for name, digest in parts.items()}
+    if task.groups:
+        parts["couplings"] = f"{settings.couplings}:{len(task.groups)}"
     return parts | {"enrichment": f"{settings.enrich}:{settings.seed if settings.enrich else 0}"}
 
 

@@ -10,16 +10,19 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 from blockquad.errors import AccuracyWarning, OutputError
 from blockquad.jobs.control import Control
+from blockquad.jobs.costs import Route
+from blockquad.jobs.grid_report import grid_report, permeability_warnings
 from blockquad.jobs.identity import fingerprint
 from blockquad.jobs.keeper import Keeper
 from blockquad.jobs.plan import plan_of
 from blockquad.jobs.shortfall import shortfall
+from blockquad.jobs.static_field import static_field
 from blockquad.jobs.steady import grounded_task
+from blockquad.krylov.grouped import GroupedRun
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.choice import NOT_BUILT
 from blockquad.krylov.plain import PlainRun
@@ -28,6 +31,8 @@ from blockquad.krylov.run import FINISHED, Outcome, Run
 from blockquad.krylov.task import Task
 from blockquad.model import Model, record_of
 from blockquad.operators.graph import counted
+from blockquad.operators.grids.earth import Earth
+from blockquad.operators.grids.gridded import GridOperator
 from blockquad.parallel.collective import decided, released
 from blockquad.parallel.memory import peak_bytes
 from blockquad.quadrature.reduction import Known
@@ -54,6 +59,11 @@ class Job:
         self.task, self.control, self.comm = task, control, task.operator.comm
         self._record = {**(record or {}), "fingerprint": fingerprint(task)} if record or control.output else {}
         self._notes, self._outcome = list(task.notes), Outcome()
+        self._warnings: list[str] = []
+        self._earth: Earth | None = None
+        operator, lacks_static = task.operator, task.medium is not None and task.medium.static is None
+        if lacks_static and isinstance(operator, GridOperator) and "problem" not in self._record:
+            self._earth = Earth.copied(operator.grid, operator.medium)
         self._seconds = {"assemble": 0.0, "iterate": 0.0}
         self._clock = control.began
         self._best: tuple[Run, Outcome] | None = None
@@ -61,6 +71,9 @@ class Job:
 
     def finish(self) -> Model:
         """Run to the end, and write the output file if there is one."""
+        for note in self.task.notes:
+            self._log(logging.INFO, f"note: {note}")
+        self._advise()
         steady = self._steady()
         try:
             outcome = self._walk(resume=self.control.resume)
@@ -79,6 +92,16 @@ class Job:
         )
         self._shortfall = shortfall(self._outcome, self.run)
         return self._saved()
+
+    def _advise(self) -> None:
+        """Rules of thumb only go to the log and to `info` when a program has built the grid, as it may mean to."""
+        doubts, advice = permeability_warnings(self.task), grid_report(self.task).warnings
+        self._warnings = doubts + advice
+        for text in self._warnings:
+            if text in doubts or "problem" in self._record:
+                warnings.warn(text, AccuracyWarning, stacklevel=4)
+            else:
+                self._log(logging.WARNING, text)
 
     def _steady(self) -> Outcome | None:
         """Find F(0) first, if that needs a job of its own."""
@@ -153,7 +176,8 @@ class Job:
         while self._routes:
             route = self._routes.pop(0)
             try:
-                run = PlainRun(self.task) if route.solver is None else PoleRun(self.task, route.poles, route.solver)
+                along = partial(_run_along, route)
+                run = GroupedRun(self.task, along) if self.task.groups else along(self.task)
             except TooLarge as refusal:
                 if not (self._routes or hasattr(self, "run")):
                     raise
@@ -204,7 +228,7 @@ class Job:
     def _model(self) -> Model:
         """Rank 0's model of the steps so far, on every rank."""
         run, standing, stopped = self.run, self._outcome.standing, self._outcome.stopped
-        poles = _poles(run)
+        poles = run.task.as_asked(run.poles)
         info = self.task.facts() | {
             "ranks": self.comm.size,
             "kernel": run.kernel_name,
@@ -216,10 +240,10 @@ class Job:
             "seconds": dict(self._seconds),
             "peak_memory_bytes": peak_bytes(self.comm),
             "notes": list(self._notes),
+            "warnings": list(self._warnings),
         }
-        return self.comm.bcast(
-            Model(replace(run.reduction(), steady=self._known), self.task.names, info | self._record)
-        )
+        reduction, info = self.comm.bcast((replace(run.reduction(), steady=self._known), info | self._record))
+        return Model(reduction, self.task.names, info, self._earth, static_field)
 
     def _checkpoint(self) -> Model:
         self._charge("iterate")
@@ -265,16 +289,14 @@ class Job:
             log.log(level, text)
 
 
-def _poles(run: Run) -> list[float]:
-    """As s₀ in A + s₀M. A run measures them from `lowest`."""
-    asked = run.task.settings.pole
-    return [float(asked) if isinstance(asked, Real) else pole - run.task.bottom.lowest for pole in run.poles]
+def _run_along(route: Route, task: Task) -> Run:
+    return PlainRun(task) if route.solver is None else PoleRun(task, route.poles, route.solver)
 
 
 def _described(run: Run) -> str:
     if not run.poles:
         return f"the kernel {run.kernel_name}"
-    poles = ", ".join(f"{pole:.4g}" for pole in _poles(run))
+    poles = ", ".join(f"{pole:.4g}" for pole in run.task.as_asked(run.poles))
     return f"the pole{'s' * (len(run.poles) > 1)} {poles} with the {run.solver} solver"
 
 

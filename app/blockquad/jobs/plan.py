@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -37,6 +37,8 @@ class Plan:
 
 def plan_of(task: Task, saved: Reduction | None = None) -> Plan:
     """The fastest route that fits in memory; with a checkpoint, the one that goes on from it. Collective."""
+    if task.groups:
+        return _for_groups(plan_of(task.part(0), saved), len(task.groups))
     operator, settings = task.operator, task.settings
     if settings.pole == "none" and operator.mass() is not None:
         raise InputError('a mass that is not diagonal and positive needs a pole, so pole cannot be "none"')
@@ -75,6 +77,11 @@ def plan_of(task: Task, saved: Reduction | None = None) -> Plan:
     return Plan((*routes, plain), cause) if cause else Plan((plain, *routes), budget=budget)
 
 
+def _for_groups(plan: Plan, count: int) -> Plan:
+    routes = (replace(route, steps=count * route.steps, seconds=count * route.seconds) for route in plan.routes)
+    return Plan(tuple(routes), plan.cause, count * plan.budget)
+
+
 def _poles(task: Task, saved: Reduction | None, one_band: float = ONE_BAND, each: float = BAND) -> tuple[float, ...]:
     """The geometric mean of each band's least and greatest shift; with no shifts, a point well down the spectrum."""
     operator, settings, had = task.operator, task.settings, saved.shape.poles if saved else ()
@@ -84,7 +91,7 @@ def _poles(task: Task, saved: Reduction | None, one_band: float = ONE_BAND, each
         return (float(settings.pole) + task.bottom.lowest,)
     if not task.queries:
         return had or (1e-3 * spectral_scale(operator),)
-    sizes = np.sort(np.abs(np.concatenate([query.typical_shifts() for query in task.queries])))
+    sizes = np.sort(np.abs(np.concatenate([query.scales() for query in task.queries])))
     decades = np.log10(sizes) - np.log10(sizes[0])
     count = 1 if decades[-1] <= one_band or settings.steps else math.ceil(decades[-1] / each)
     band = np.minimum(decades * count // (decades[-1] or 1), count - 1)

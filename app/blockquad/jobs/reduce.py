@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,18 @@ from numpy.typing import ArrayLike
 from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.job import Job
-from blockquad.krylov.fields import check_fields
+from blockquad.krylov.fields import check_fields, fields_of
 from blockquad.krylov.settings import MAX_STEPS, Settings
 from blockquad.krylov.task import Task
 from blockquad.model import Model
 from blockquad.operators.base import Operator
+from blockquad.operators.grids import emg3d_input
 from blockquad.operators.grids.gridded import GridOperator, is_assembled
+from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.matrix import MatrixOperator
 from blockquad.parallel.collective import decided, released, together
 from blockquad.parallel.start import communicator
+from blockquad.quadrature.waveform import Waveform
 from blockquad.runtime import MPI, PETSc
 from blockquad.storage.atomic import PathLike
 
@@ -35,7 +38,9 @@ def reduce(
     shifts: ArrayLike | None = None,
     times: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
-    waveform: str | None = None,
+    waveform: str | Waveform | None = None,
+    derivative: bool = False,
+    secondary: bool = False,
     rtol: float | None = None,
     atol: float = 0.0,
     entry_rtol: float | None = None,
@@ -46,6 +51,7 @@ def reduce(
     pole_solver: str = "auto",
     lowest: float | str | None = None,
     symmetrise: bool = False,
+    couplings: str = "auto",
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -63,13 +69,14 @@ def reduce(
     rounding stops it first, it warns, and the model's `converged` is false. Bad input raises InputError on all ranks.
 
     A: real, symmetric, and positive semidefinite unless `lowest` is given; a petsc4py Mat, a SciPy matrix or
-        LinearOperator, a NumPy array, a Diffusion2D or a Maxwell3D.
+        LinearOperator, a NumPy array, a Diffusion2D, a Maxwell3D or an emg3d Model.
     B: n or n×p; an array or sparse matrix that every rank has, or a Vec, Mat or BV; with a Mat, also each rank's
-        own rows; on a grid, a list of ports.
+        own rows; on a grid, a list of ports, or emg3d's sources or Survey.
     mass: M in Bᵀ(A + sM)⁻¹B; a matrix, or the vector of its diagonal.
     receivers: in any form of B's. They add rows to the results and no column to the run, but converge more slowly.
-    frequencies, waveform: see `Model.frequency_response` and `Model.transient`.
-    rtol: 1e-6 by default, unless the only tolerances given are those of entries.
+    frequencies, times, waveform, derivative, secondary: see `Model.frequency_response` and `Model.transient`.
+    rtol: 1e-6 by default, or 1e-4 with a Waveform, gates, `derivative` or `secondary`; unless
+        the only tolerances given are those of entries.
     entry_rtol, entry_atol: an entry is done once its bound is below `entry_rtol` of its value, or below `entry_atol`.
     steps: take this many, whatever the error; fewer only if the result is exact.
     pole: iterate on the inverse of A + pole·M; "auto" chooses one or more from the shifts. By default a pole is used
@@ -77,6 +84,8 @@ def reduce(
     pole_solver: "direct" or "iterative", either of which asks for a pole; "auto" takes the faster that fits.
     lowest: A has no eigenvalue below this number, which may be negative; "auto" proves one.
     symmetrise: use ½(A + Aᵀ), and say in the notes how far that is from A.
+    couplings: of a Maxwell problem, "all"; those to the "receivers"; or "pairs" of a source and its own receivers. The
+        others are NaN. "auto" is "all" up to 32 ports.
     enrich, seed: add this many random columns to the block.
     kernel: "stencil", "csr" or "petsc"; "auto" is the first that applies.
     output: save the model to this file, with a checkpoint if the run was cut short or may be.
@@ -98,7 +107,7 @@ def reduce(
             shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
             entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
             pole_solver=pole_solver, lowest=lowest, symmetrise=symmetrise, enrich=enrich, seed=seed, kernel=kernel,
-            checkpoint_seconds=checkpoint_seconds,
+            checkpoint_seconds=checkpoint_seconds, derivative=derivative, secondary=secondary, couplings=couplings,
         )  # fmt: skip
     with _job(A, B, mass, receivers, settings, control, comm) as job:
         model = job.finish()
@@ -126,7 +135,9 @@ def fields(
     shifts: ArrayLike | None = None,
     times: ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
-    waveform: str | None = None,
+    waveform: str | Waveform | None = None,
+    derivative: bool = False,
+    secondary: bool = False,
     rtol: float | None = None,
     atol: float = 0.0,
     entry_rtol: float | None = None,
@@ -137,6 +148,7 @@ def fields(
     pole_solver: str = "auto",
     lowest: float | str | None = None,
     symmetrise: bool = False,
+    couplings: str = "auto",
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -159,11 +171,11 @@ def fields(
             shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
             entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
             pole_solver=pole_solver, lowest=lowest, symmetrise=symmetrise, enrich=enrich, seed=seed, kernel=kernel,
-            checkpoint_seconds=checkpoint_seconds,
+            checkpoint_seconds=checkpoint_seconds, derivative=derivative, secondary=secondary, couplings=couplings,
         )  # fmt: skip
-    with _job(A, B, mass, receivers, settings, control, comm) as job:
+    with _job(A, B, mass, receivers, settings.for_fields(), control, comm) as job:
         check_fields(job.task)
-        found = Fields(job.finish(), job.run.rows, job.run.fields())
+        found = Fields(job.finish(), job.run.rows, fields_of(job.run))
     job.warn_if_short()
     return found
 
@@ -182,6 +194,10 @@ def _job(
 ) -> Iterator[Job]:
     """A's matrix is destroyed afterwards, unless it was there before."""
     decided(comm, control.check_outputs)
+    A = Maxwell3D(A, comm=comm) if emg3d_input.is_model(A) else A
+    if emg3d_input.is_survey(B):
+        settings = settings if settings.has_points else replace(settings, frequencies=list(B.frequencies.values()))
+        B, receivers = B.sources, B.receivers if receivers is None else receivers
     if isinstance(A, GridOperator) and mass is not None:
         raise InputError("a grid operator has its own mass, the conductivity, and takes no other")
     with released(ExitStack(), comm) as cleanup:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.forecast import forecast
 from blockquad.jobs.job import INTERRUPTED, Job
-from blockquad.krylov.fields import check_fields
+from blockquad.krylov.fields import check_fields, fields_of
 from blockquad.model import Model
 from blockquad.parallel.collective import decided, released, together
 from blockquad.parallel.start import communicator
@@ -49,14 +49,13 @@ def run(
         )
     found = _opened(problem, overrides, comm, with_cells=comm.size == 1)
     decided(comm, lambda: control.check_outputs(split_spec(spec)[0] for spec in (found.source, *found.inputs)))
+    found = found if fields is None else replace(found, settings=found.settings.for_fields())
     with task_of(found, comm) as task, released(Job(task, control, found.record()), comm) as job:
-        for note in task.notes if comm.rank == 0 else ():
-            logging.getLogger("blockquad").info(f"note: {note}")
         if fields is not None:
             check_fields(task)
         model = job.finish()
         if fields is not None and model.info["stopped"] not in INTERRUPTED:
-            field_file.write(fields, job.run.rows, job.run.fields(), task)
+            field_file.write(fields, job.run.rows, fields_of(job.run), task)
     job.warn_if_short()
     return model
 
@@ -66,7 +65,7 @@ def dry_run(problem: PathLike, *, overrides: Sequence[str] = (), comm: MPI.Comm 
     comm = communicator(comm)
     found = _opened(problem, overrides, comm, with_cells=True)
     with task_of(found, comm, dry=True) as task:
-        return comm.bcast("\n".join([*(f"note: {note}" for note in task.notes), *forecast(found, task)]))
+        return comm.bcast("\n".join([*(f"note: {note}" for note in task.notes), *forecast(task)]))
 
 
 def _opened(problem: PathLike, overrides: Sequence[str], comm: MPI.Comm, *, with_cells: bool) -> Problem:

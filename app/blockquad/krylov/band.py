@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from blockquad.errors import InputError
 from blockquad.krylov.basis import Basis, orthonormalised
 from blockquad.krylov.task import Task
 from blockquad.operators.noise import normal
+from blockquad.parallel.collective import decided
 from blockquad.quadrature.bands import Top
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.tridiagonal import EPS, ROUNDING
@@ -60,6 +62,12 @@ class Band:
         units = np.ldexp(1.0, np.frexp(largest)[1])
         right /= units[:, None]
         blur = 4 * EPS * pencil.rough_norms(right)  # This covers the rounding of B itself too.
+        kept, mixes, rest = np.arange(len(right)), np.eye(len(right)), np.zeros(len(right))
+        if None not in task.everyone and not task.settings.enrich:
+            kept, mixes = _independent(pencil, right)
+            if len(kept) < len(right):
+                rest = pencil.rough_norms(right - mixes @ right[kept]) + blur
+                right, blur = right[kept], blur[kept]
         solutions, errors = solver.solve(right, np.full(len(right), tolerance), blur, relative=True)
         del right
         norms = np.zeros((2, rows - ports)) if active == rows else _receiver_norms(task, pencil, outputs[ports:rows])
@@ -71,7 +79,9 @@ class Band:
         )  # fmt: skip
         band = cls(empty, Basis(pencil.length))
         lost = band._extend(pencil, outputs, solutions, np.zeros(len(solutions)))
-        band.projection = replace(band.projection, start_errors=(units * (errors + lost))[:active])
+        band.projection = replace(
+            band.projection, start_errors=(units * (_mixed(mixes, errors + lost) + rest))[:active]
+        )
         return band
 
     def step(self, solver: MeasuredSolver, outputs: scipy.sparse.csr_matrix, targets: np.ndarray) -> None:
@@ -120,6 +130,30 @@ class Band:
             fluxes=np.append(own.fluxes, new.product.fluxes),
         )
         return new.lost
+
+
+def _independent(pencil: Pencil, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a grid's ports span them all, and each one in terms of those. Collective.
+
+    Stations that are closer than the cells are wide depend on each other. The errors of their solves would hide that.
+    """
+    parts = pencil.comm.gather(ports[:, ports.any(axis=0)]) or []
+
+    def chosen() -> tuple[np.ndarray, np.ndarray]:
+        triangle, order = scipy.linalg.qr(np.hstack(parts).T, mode="r", pivoting=True)
+        rank = np.count_nonzero(np.abs(np.diag(triangle)) > 100 * EPS * np.abs(triangle).max(initial=0))
+        if rank in (0, len(ports)):
+            return np.arange(len(ports)), np.eye(len(ports))
+        mixes = np.empty((len(ports), rank))
+        mixes[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+        return order[:rank], mixes
+
+    return decided(pencil.comm, chosen)
+
+
+def _mixed(mixes: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """An error may be inf."""
+    return (np.abs(mixes) * np.where(mixes != 0, errors, 0)).sum(axis=1)
 
 
 def _bordered(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -11,13 +11,17 @@ from scipy.linalg.blas import dgemm
 
 from blockquad.errors import InputError
 from blockquad.krylov.kernels.base import Kernel
+from blockquad.krylov.run import Run
 from blockquad.krylov.task import Task
+from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.ports import moment_of
 from blockquad.parallel.collective import decided
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.coefficients import coefficients, solver_of
-from blockquad.quadrature.queries import KINDS, Times
+from blockquad.quadrature.queries import KINDS
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
 from blockquad.runtime import MPI
+from blockquad.solvers.static import steady_fields
 
 
 class Repeatable(Protocol):
@@ -36,20 +40,29 @@ class Repeatable(Protocol):
 def check_fields(task: Task) -> None:
     """Refuse, before the run, fields that cannot be given. Collective."""
     if sum(len(task.settings.points(kind)) for kind in KINDS) != sum(len(query.points) for query in task.queries):
-        raise InputError("fields are not given at t = 0, nor at s = 0 or f = 0 where A is singular")
+        raise InputError(
+            "fields are not given at t = 0, nor before the current changes, nor at s = 0 or f = 0 where A is singular"
+        )
+    if task.groups:
+        raise InputError('fields need all the ports in one block, so couplings must be "all"')
     if len(task.queries) != 1:
         raise InputError("fields need either shifts, or times, or frequencies")
     query = task.queries[0]
-    if isinstance(query, Times) and query.medium and query.waveform == "off":
-        raise InputError(
-            'fields are not given for the waveform "off"; after a magnetic source they are minus those of "on"'
-        )
-    is_real = isinstance(query, Times) or not query.shifts().imag.any()
+    is_real = query.is_transient or not query.shifts().imag.any()
     need = (8 if is_real else 16) * task.operator.size * task.ports.count * len(query.points)
     if need > (room := available_bytes(task.operator.comm)):
         raise InputError(
             f"the fields need {gigabytes(need)}, and {gigabytes(room)} are free; ask for fewer {query.plural}"
         )
+
+
+def fields_of(run: Run) -> np.ndarray:
+    """k × rows × p, with the field of any current that has always flowed in a grounded source. Collective."""
+    found, task = run.fields(), run.task
+    if (steady := task.queries[0].steady) and isinstance(task.operator, Maxwell3D):
+        for column, field in steady_fields(task.operator, task.ports.ports, run.rows):
+            found[:, :, column] += steady * moment_of(task.ports.ports[column]) * field
+    return found
 
 
 def second_pass(run: Repeatable) -> np.ndarray:

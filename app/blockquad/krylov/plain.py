@@ -88,6 +88,10 @@ class PlainRun(Run):
     def close(self) -> None:
         self.kernel.close()
 
+    def successor(self, task: Task) -> PlainRun:
+        self.close()
+        return PlainRun(task)
+
     def _verdict(self, monitor: Monitor, supervisor: Supervisor) -> tuple[bool, bool]:
         """Whether the watched points are done, and whether to pause."""
         if not self.tridiagonal.steps:

@@ -18,11 +18,12 @@ from blockquad.krylov.standing import Standing, are_unlike
 from blockquad.krylov.task import Task
 from blockquad.parallel.collective import decided
 from blockquad.parallel.memory import available_bytes
-from blockquad.quadrature.bands import Bands, Union, nearest_pole
+from blockquad.quadrature.bands import Bands, Union
 from blockquad.quadrature.coefficients import coefficients
+from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.galerkin import Galerkin
 from blockquad.quadrature.projection import Projection
-from blockquad.quadrature.queries import Query, Times
+from blockquad.quadrature.queries import Query
 from blockquad.quadrature.reduction import Reduction
 from blockquad.solvers.bottom import Indefinite, refusal
 from blockquad.solvers.cholesky import NotDefinite
@@ -33,6 +34,7 @@ WATCHED = 24
 SMALL_ORDER = 300
 """A larger model is tested only as it grows by a tenth, since that costs the cube of its order."""
 WORK_BLOCKS = 8
+ROUNDS = 3
 MOST_PROMOTED = 64
 """If rounding keeps no more passive receivers than this from their tolerance, they become columns of the block."""
 
@@ -54,7 +56,8 @@ class PoleRun(Run):
     kernel_name = "pole"
     solver: str
 
-    def __init__(self, task: Task, poles: tuple[float, ...], solver: str) -> None:
+    def __init__(self, task: Task, poles: tuple[float, ...], solver: str, ready: MeasuredSolver | None = None) -> None:
+        """It takes over a solver that is `ready`."""
         self.task, self.comm, self.poles, self.solver = task, task.operator.comm, poles, solver
         self._bands: list[Band] = []
         self._promoted, self._is_tight, self._has_stalled = (
@@ -62,7 +65,10 @@ class PoleRun(Run):
             task.settings.steps is not None,
             False,
         )
-        self._open: MeasuredSolver | None = None
+        self._open = ready
+        self._models: dict[int, Galerkin] = {}
+        if ready is not None:
+            self._outputs = outputs_of(task, ready.pencil)
         self._union: Union | None = None
         with self._explained():
             self.rows = self._solver_for(0).pencil.rows
@@ -94,7 +100,8 @@ class PoleRun(Run):
     def iterate(self, supervisor: Supervisor) -> Outcome:
         stop, self._union = None, None
         with self._explained():
-            for index in range(len(self.poles)):
+            # A gate that draws on several bands is judged by its sum, which is known only when all have begun.
+            for index in [*range(len(self.poles))] * (ROUNDS if self._has_shared_points() else 1):
                 if (stop := self._settle(index, supervisor)) not in (None, "exact"):
                     break
             self._join()
@@ -129,12 +136,11 @@ class PoleRun(Run):
         """Straight from the basis."""
         assert self._open is not None
         pencil, query = self._open.pencil, self.task.queries[0]
-        nearest = nearest_pole(query, self.poles[: len(self._bands)])
-        is_real = isinstance(query, Times) or not query.shifts().imag.any()
-        found = np.zeros((len(nearest), self.task.ports.count, len(self.rows)), float if is_real else complex)
-        for index in np.unique(nearest):
-            band, places = self._bands[index], np.flatnonzero(nearest == index)
-            weights = decided(self.comm, partial(_coefficients, band.projection, query.subset(places)))
+        is_real = query.is_transient or not query.shifts().imag.any()
+        found = np.zeros((len(query.points), self.task.ports.count, len(self.rows)), float if is_real else complex)
+        for index, places, share in query.shares(self.poles[: len(self._bands)]):
+            band = self._bands[index]
+            weights = decided(self.comm, partial(_coefficients, band.projection, share))
             for place, weight in zip(places, weights, strict=True):
                 for unit, part in ((1, weight.real), (1j, weight.imag))[: 1 if is_real else 2]:
                     block = np.zeros((self.task.ports.count, pencil.length))
@@ -147,6 +153,10 @@ class PoleRun(Run):
             self._open.close()
         self._open = None
 
+    def successor(self, task: Task) -> PoleRun:
+        ready, self._open = self._open, None
+        return PoleRun(task, self.poles, self.solver, ready)
+
     def _solver_for(self, index: int) -> MeasuredSolver:
         """Only one pole's solver exists at a time."""
         if self._open is None or self._open.pencil.pole != self.poles[index]:
@@ -158,8 +168,27 @@ class PoleRun(Run):
         return self._open
 
     def _queries(self, index: int) -> list[Query]:
-        shares = [query.subset(nearest_pole(query, self.poles) == index) for query in self.task.queries]
-        return [query for query in shares if len(query.points)]
+        """With the points that this band has a share in."""
+        shares = [(query, share) for query in self.task.queries for share in query.shares(self.poles)]
+        return [query.subset(share.places) for query, share in shares if share.pole == index]
+
+    def _has_shared_points(self) -> bool:
+        counts = [(len(query.points), query.shares(self.poles)) for query in self.task.queries]
+        return any(sum(len(share.places) for share in shares) > count for count, shares in counts)
+
+    def _answer(self, model: Galerkin, query: Query) -> Enclosure:
+        """With this band's errors alone, times the number of bands that have to share each point's tolerance."""
+        shares, own = query.shares(self.poles), self.poles.index(model.projection.pole)
+        counts, parts = np.bincount(np.concatenate([share.places for share in shares])), []
+        for index, places, share in shares:
+            answering = model if index == own or index >= len(self._bands) else self._model(index)
+            parts.append(answering.answer(share).with_errors_times(counts[places] * (index == own)))
+        return query.assembled(parts, [share.places for share in shares])
+
+    def _model(self, index: int) -> Galerkin:
+        if index not in self._models or self._models[index].projection is not self._bands[index].projection:
+            self._models[index] = Galerkin(self._bands[index].projection)
+        return self._models[index]
 
     def _begun(self, index: int) -> Band:
         task, solver = self.task, self._solver_for(index)
@@ -219,12 +248,14 @@ class PoleRun(Run):
         model, settings, each_port = Galerkin(projection), self.task.settings, self._each_port(projection)
         if model.is_indefinite:
             raise NotDefinite
-        answers = [model.answer(query) for query in queries]
+        answers = [self._answer(model, query) for query in queries]
         standing = Standing.joined([Standing.of(answer, settings, each_port=each_port) for answer in answers])
         if settings.steps is not None or projection.exact or not queries:
             return _Look(standing, np.zeros(projection.widths[-1]), (settings.steps or 0) - self.count)
         is_passive = projection.active < len(self.task.names)
         allowed = min(targets.allowance(answer, settings, projection.active, each_port=each_port) for answer in answers)
+        shares = [share for query in queries for share in query.shares(self.poles)]
+        queries = [share.query for share in shares if self.poles[share.pole] == projection.pole]
         rate = targets.pole_rates(queries, projection.pole).min() / (1 + is_passive)
         left = float(np.log(standing.to_go.max().clip(1, 1e16)) / rate)
         shifts = np.concatenate([query.subset(_spread(query)).shifts() for query in queries])
@@ -281,7 +312,7 @@ class PoleRun(Run):
 
 def _spread(query: Query) -> np.ndarray:
     """Some of the points, evenly by size, and the one that is nearest to the spectrum."""
-    shifts, most = query.typical_shifts(), WATCHED // (6 if isinstance(query, Times) else 1)
+    shifts, most = query.typical_shifts(), WATCHED // (6 if query.is_transient else 1)
     places = np.linspace(0, len(shifts) - 1, min(len(shifts), most)).round().astype(int)
     return np.union1d(np.argsort(np.abs(shifts))[places], [np.abs(np.angle(shifts)).argmax()])
 

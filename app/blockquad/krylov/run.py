@@ -91,6 +91,10 @@ class Run(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def successor(self, task: Task) -> Run:
+        """A run of the same route for other ports of the same operator. This one is closed, or hands on what it has."""
+        raise NotImplementedError
+
     def _limit(self) -> str | None:
         settings = self.task.settings
         if self.count >= (settings.steps or settings.max_steps):

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
-from blockquad.quadrature.electromagnetics import Electromagnetics
-from blockquad.quadrature.queries import KINDS, Frequencies, Query, Shifts, Times, checked_points
+from blockquad.quadrature.asked import Asked
 
 RTOL, MAX_STEPS = 1e-6, 10_000
+SURVEY_RTOL = 1e-4
+"""The default for secondary fields, waveforms and gates, which are many decades below the static field."""
+COUPLINGS = ("auto", "all", "receivers", "pairs")
 POLE_SOLVERS = ("auto", "direct", "iterative")
 KERNELS = ("stencil", "csr", "petsc")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(Asked):
     """The keywords of `reduce`, which explains them."""
 
-    shifts: ArrayLike | None = None
-    times: ArrayLike | None = None
-    frequencies: ArrayLike | None = None
-    waveform: str | None = None
     rtol: float | None = None
     atol: float = 0.0
     entry_rtol: float | None = None
@@ -35,6 +32,7 @@ class Settings:
     pole_solver: str = "auto"
     lowest: float | str | None = None
     symmetrise: bool = False
+    couplings: str = "auto"
     enrich: int = 0
     seed: int = 0
     kernel: str = "auto"
@@ -64,12 +62,9 @@ class Settings:
         interval = self.checkpoint_seconds
         if interval is not None and not (_is(interval, Real) and interval > 0):
             raise InputError(f"checkpoint_seconds must be positive, not {interval!r}")
-        for kind in KINDS:
-            self.points(kind)
-
-    @property
-    def has_points(self) -> bool:
-        return any(len(self.points(kind)) for kind in KINDS)
+        if not isinstance(self.couplings, str) or self.couplings not in COUPLINGS:
+            raise InputError(f"couplings must be one of {', '.join(COUPLINGS)}, not {self.couplings!r}")
+        super().__post_init__()
 
     @property
     def has_entry_tolerance(self) -> bool:
@@ -80,13 +75,18 @@ class Settings:
         """`rtol` with its default, which applies unless the only tolerances are those of entries."""
         if self.rtol is None and self.has_entry_tolerance and not self.atol:
             return None
-        return RTOL if self.rtol is None else float(self.rtol)
+        if self.rtol is None:
+            return SURVEY_RTOL if self.secondary or self.is_shaped else RTOL
+        return float(self.rtol)
 
     @property
     def typical_tolerance(self) -> float:
         """Relative to the strongest entry, for forecasts. Weak entries are taken to be a millionth of that."""
         entries = 1e-6 * (self.entry_rtol or 1e-2) if self.has_entry_tolerance else 1.0
         return float(np.clip(min(entries, 1.0 if self.norm_rtol is None else self.norm_rtol), 1e-14, 0.1))
+
+    def for_fields(self) -> Settings:
+        return replace(self, couplings="all") if self.couplings == "auto" else self
 
     def allowed(self, size: np.ndarray) -> np.ndarray:
         """The error that a value of this 2-norm may have."""
@@ -97,17 +97,6 @@ class Settings:
         if not self.has_entry_tolerance:
             return np.full(sizes.shape, np.inf)
         return np.maximum(self.entry_atol or 0, (self.entry_rtol or 0) * sizes)
-
-    def points(self, name: str) -> np.ndarray:
-        """The "shifts", "times" or "frequencies"."""
-        given = getattr(self, name)
-        return checked_points(() if given is None else given, name, real=name != "shifts")
-
-    def queries(self, medium: Electromagnetics | None) -> list[Query]:
-        """What must meet the tolerance. Without a Maxwell `medium`, a frequency f stands for the shift 2πif."""
-        shifts, times, frequencies = (self.points(name) for name in ("shifts", "times", "frequencies"))
-        asked = [Shifts(shifts), Times(times, medium, self.waveform or "impulse"), Frequencies(frequencies, medium)]
-        return [query for query in asked if len(query.points)]
 
 
 def _is(value: object, kind: type) -> bool:

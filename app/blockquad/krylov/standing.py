@@ -67,6 +67,11 @@ class Standing:
             return cls(shortfall, to_go, _ratio(error, size), (entries > 1).sum(axis=(1, 2)), worst)
 
     @classmethod
+    def unknown(cls) -> Standing:
+        """Of a point that has no answer yet."""
+        return cls(*np.array([[np.inf], [np.inf], [np.inf], [0], [0]]))
+
+    @classmethod
     def joined(cls, parts: list[Standing]) -> Standing:
         return cls(*(np.concatenate([[], *(getattr(part, one.name) for part in parts)]) for one in fields(cls)))
 

@@ -15,7 +15,7 @@ from blockquad.parallel.collective import decided
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.node import Ladder, Node
 from blockquad.quadrature.polynomial import sharpened
-from blockquad.quadrature.queries import Query, Times
+from blockquad.quadrature.queries import Query
 from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.tridiagonal import Tridiagonal
 from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, refusal
@@ -31,12 +31,12 @@ def expected_steps(queries: list[Query], norm: float, settings: Settings, *, rec
 
     The error falls by exp(−2g) a step, where g = 2·Re asinh √(s/norm) is the Green function of the paper's appendix.
     """
-    slowest = min((rates(query, norm).min() for query in queries), default=np.inf)
+    slowest = min((rates(query.scales(), norm).min() for query in queries), default=np.inf)
     return float((2 if receivers else 1) * np.log(1 / settings.typical_tolerance) / slowest)
 
 
-def rates(query: Query, norm: float) -> np.ndarray:
-    return 4 * np.arcsinh(np.sqrt(query.typical_shifts() / norm)).real
+def rates(shifts: np.ndarray, norm: float) -> np.ndarray:
+    return 4 * np.arcsinh(np.sqrt(shifts / norm)).real
 
 
 class Monitor:
@@ -130,7 +130,7 @@ class Monitor:
 
     def _judge(self, query: Query, node: Node) -> Standing:
         shifts = query.shifts()
-        if isinstance(query, Times):
+        if query.is_transient:
             found = query.answer(enclose(self._tridiagonal, shifts, node))
             return self._measure(sharpened(found, query, self._tridiagonal, node))
 
@@ -142,7 +142,7 @@ class Monitor:
 
     def _suspects(self, query: Query) -> np.ndarray:
         """The slowest points in theory."""
-        order = np.argsort(rates(query, self._tridiagonal.span))
-        if len(order) <= WATCHED and not isinstance(query, Times):
+        order = np.argsort(rates(query.typical_shifts(), self._tridiagonal.span))
+        if len(order) <= WATCHED and not query.is_transient:
             return order
-        return np.unique(order[[0, -1]]) if isinstance(query, Times) else order[:WATCHED]
+        return np.unique(order[[0, -1]]) if query.is_transient else order[:WATCHED]

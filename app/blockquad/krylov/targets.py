@@ -9,7 +9,7 @@ import numpy as np
 
 from blockquad.krylov.settings import Settings
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
-from blockquad.quadrature.queries import Query, Times
+from blockquad.quadrature.queries import Query
 
 LOOSEST = 0.03
 TIGHT = 1e-9
@@ -18,7 +18,7 @@ TIGHT = 1e-9
 
 def pole_rates(queries: list[Query], pole: float) -> np.ndarray:
     """The logarithm of the factor by which a step lowers a port's error at each point, if the spectrum has no gaps."""
-    roots = np.sqrt(np.concatenate([[pole], *(query.typical_shifts() for query in queries)]) / pole + 0j)
+    roots = np.sqrt(np.concatenate([[pole], *(query.scales() for query in queries)]) / pole + 0j)
     return 2 * np.log(np.abs(1 + roots) / np.maximum(np.abs(1 - roots), 1e-3))
 
 
@@ -26,7 +26,8 @@ def first_target(queries: list[Query], settings: Settings, pole: float, *, passi
     """For G⁻¹B, relative to it."""
     if passive or not queries:
         return 0.0
-    if settings.has_entry_tolerance or settings.atol or any(isinstance(query, Times) for query in queries):
+    is_difference = settings.secondary or any(query.is_transient for query in queries)
+    if settings.has_entry_tolerance or settings.atol or is_difference:
         return TIGHT
     sigma = np.concatenate([query.shifts() for query in queries]) / pole
     worth = np.minimum(np.abs(sigma), 1 / np.abs(sigma)) * np.cos(np.angle(sigma) / 2) ** 2

@@ -4,27 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from blockquad.errors import InputError
+from blockquad.krylov.couplings import chosen_couplings, groups_of, note_on
 from blockquad.krylov.settings import Settings
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
+from blockquad.operators.grids.emg3d_input import ports_of
+from blockquad.operators.grids.ground import placed
 from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.operators.grids.ports import described, moment_of
 from blockquad.operators.matrix import MatrixOperator
 from blockquad.parallel.collective import together
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.groups import Group, are_apart
 from blockquad.quadrature.queries import Query, Times
-from blockquad.quadrature.reduction import Known, no_response_at_zero
+from blockquad.quadrature.reduction import no_response_at_zero
 from blockquad.solvers.bottom import Bottom, bottom_of
 from blockquad.solvers.grounding import grounds
-from blockquad.solvers.static import static_response
+from blockquad.solvers.static import with_static
 
 WIDEST_BLOCK = 2000
+CHEAP = 1e7
+"""Unknowns times coils, up to which their static field takes about a tenth of a second."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,8 @@ class Task:
     """For s = 0 on a network that floats: a conductance to the ground for each of this rank's rows."""
     each_port: bool = False
     """Whether every port's own term must meet rtol, however alike the ports are."""
+    groups: tuple[Group, ...] = ()
+    """Without any, the ports are one block and every coupling is wanted."""
 
     @classmethod
     def of(
@@ -59,38 +70,34 @@ class Task:
         """A `dry` task is never run. Collective."""
         if settings.steps is None and not settings.has_points:
             raise InputError("nothing says when to stop: give shifts, times or frequencies, or a number of steps")
+        if isinstance(operator, Maxwell3D):
+            ports, receivers, remarks = _surveyed(operator, ports, receivers)
+            notes = [*notes, *remarks]
         active = Columns.of(ports, operator, "B")
         if active.count == 0:
             raise InputError("B has no columns")
-        if active.count + settings.enrich > WIDEST_BLOCK:
-            raise InputError(
-                f"a block of {active.count + settings.enrich:,} columns is past the limit of {WIDEST_BLOCK:,}; "
-                "ports that only receive can be passive receivers"
-            )
-        need, room = 24 * operator.size * (active.count + settings.enrich), available_bytes(operator.comm)
-        if need > room * (100 if dry else 1):  # A dry run may stand for a larger machine.
-            raise InputError(
-                f"{operator.size:,} unknowns need at least {gigabytes(need)}, and {gigabytes(room)} are free; "
-                "use more nodes, fewer ports or a smaller problem"
-            )
         nobody = scipy.sparse.coo_matrix((operator.size, 0))
         passive = Columns.of(nobody if receivers is None else receivers, operator, "receivers")
         if not names:
             names = [port.name if port else None for part in (active, passive) for port in _ports(part)]
         taken = set(names)
         labels = tuple(name or f"{'column ' * (str(index) in taken)}{index}" for index, name in enumerate(names))
-        settings = replace(settings, waveform=None) if dry else settings
-        medium = None if dry else _medium(operator, active, passive, settings)
+        medium = _medium(operator, [*_ports(active), *_ports(passive)])
+        settings = replace(settings, couplings=_couplings(operator, active, passive, settings, medium is not None))
+        if groups := groups_of(settings.couplings, active.ports, passive.ports):
+            notes = [*notes, note_on(settings.couplings, groups)]
+        width = max((group.wanted.shape[1] for group in groups), default=active.count)
+        _check_width(operator, width + settings.enrich, dry)
         queries = settings.queries(medium)
         if isinstance(operator, MatrixOperator):
             _check_fixed(operator, active, labels)
         # s = 0 needs a positive `lowest`, or else a network to ground.
-        at_rest = [query for query in queries if not isinstance(query, Times) and not query.points.all()]
+        at_rest = [query for query in queries if not query.is_transient and not query.points.all()]
         at_rest = [query for query in at_rest if not (isinstance(operator, Maxwell3D) and query.noun == "frequency")]
         is_matrix = isinstance(operator, MatrixOperator) and operator.nonzeros is not None
         conductances = grounds(operator, [active, passive], labels) if at_rest and is_matrix else None
         must_rise = bool(at_rest) and conductances is None
-        sizes = [np.abs(query.subset(query.points != 0).typical_shifts()).min(initial=np.inf) for query in queries]
+        sizes = [np.abs(query.subset(~query.is_special()).scales()).min(initial=np.inf) for query in queries]
         is_auto = must_rise and settings.lowest is None and operator.nonzeros is not None
         bottom = bottom_of(operator, "auto" if is_auto else settings.lowest, min(sizes, default=np.inf))
         if must_rise and bottom.lowest <= 0:
@@ -98,7 +105,40 @@ class Task:
         task = cls(
             operator, active, passive, labels, medium, settings, [], (*notes, *operator.notes), grounds=conductances
         )
+        task = replace(task, groups=groups)
+        if medium is not None and not dry and task._wants_static(queries):
+            assert isinstance(operator, Maxwell3D)
+            task = replace(task, medium=with_static(medium, operator, task.everyone, active.count, groups))
         return task.above(bottom)
+
+    def part(self, index: int) -> Task:
+        """One of its groups, as a task of its own."""
+        group, settings = self.groups[index], self.settings
+        assert self.medium is not None
+        values = scipy.sparse.hstack([self.ports.values, self.receivers.values], format="csc")
+        ports, receivers = (
+            Columns(self.operator, values[:, members].tocoo(), ports=[self.everyone[at] for at in members])
+            for members in np.split(group.members, [group.wanted.shape[1]])
+        )
+        if settings.norm_rtol is not None and not are_apart(self.groups):
+            share = len(self.groups) ** -0.5
+            settings = replace(settings, rtol=share * settings.norm_rtol, atol=share * settings.atol)
+        names = tuple(self.names[at] for at in group.members)
+        return Task(self.operator, ports, receivers, names, group.medium(self.medium), settings, []).above(self.bottom)
+
+    def _wants_static(self, queries: list[Query]) -> bool:
+        """A model can find it later, but only with PETSc and the medium. So find it now if it may well be needed."""
+        if any(query.needs_static for query in queries):
+            return True
+        is_free = (
+            all(port.kind == "magnetic" for port in self.everyone) and self.operator.size * len(self.names) < CHEAP
+        )
+        return not self.groups and any(query.is_transient or (is_free and query.medium) for query in queries)
+
+    @cached_property
+    def everyone(self) -> list[Any]:
+        """The ports and the receivers of a grid; None for a column that was given as numbers."""
+        return [*_ports(self.ports), *_ports(self.receivers)]
 
     def above(self, bottom: Bottom) -> Task:
         """With its queries measured from this bottom of the spectrum."""
@@ -106,7 +146,7 @@ class Task:
         for query in asked:
             query.check()
             if isinstance(query, Times) and query.is_special().any():
-                query.at_once(Known(*np.zeros((2, len(self.names), self.ports.count))).at(1))
+                query.check_at_once(self.ports.count)
         queries = [query.subset(~query.is_special()) for query in asked if not query.is_special().all()]
         notes = self.notes if bottom.note is None else (*self.notes, bottom.note)
         return replace(self, queries=queries, bottom=bottom, notes=notes)
@@ -115,12 +155,20 @@ class Task:
     def width(self) -> int:
         return self.ports.count + self.settings.enrich
 
+    def as_asked(self, poles: Sequence[float]) -> list[float]:
+        """As s₀ in A + s₀M. A run measures its poles from `lowest`."""
+        asked = self.settings.pole
+        return [float(asked) if isinstance(asked, Real) else pole - self.bottom.lowest for pole in poles]
+
     def facts(self) -> dict[str, Any]:
         """Its part of a model's `info`."""
         settings = self.settings
         facts: dict[str, Any] = {"n": int(self.operator.size), "nnz": self.operator.nonzeros}
-        facts |= {name: settings.points(name).tolist() for name in ("shifts", "times", "frequencies")}
-        facts |= {"rtol": settings.norm_rtol, "atol": float(settings.atol), "waveform": settings.waveform or "impulse"}
+        facts |= settings.record() | {"rtol": settings.norm_rtol, "atol": float(settings.atol)}
+        facts |= {
+            "couplings": settings.couplings,
+            "geometry": None if None in self.everyone else [*map(described, self.everyone)],
+        }
         proof = self.bottom.proof
         facts |= {"lowest": self.bottom.lowest, "semidefinite": f"proved by {proof}" if proof else "assumed"}
         entries = {"entry_rtol": settings.entry_rtol, "entry_atol": settings.entry_atol}
@@ -144,11 +192,46 @@ def _ports(columns: Columns) -> Sequence[Any]:
     return columns.ports or [None] * columns.count
 
 
-def _medium(operator: Operator, active: Columns, passive: Columns, settings: Settings) -> Electromagnetics | None:
-    everyone = [*_ports(active), *_ports(passive)]
-    if not isinstance(operator, Maxwell3D) or any(port is None for port in everyone):
+def _surveyed(operator: Maxwell3D, ports: Any, receivers: Any) -> tuple[Any, Any, list[str]]:
+    """As our own ports, on the ground where they belong; and notes on that."""
+    found, notes = [], []
+    for given, role in zip(ports_of(ports, receivers), ("port", "receiver"), strict=True):
+        given, remarks = placed(operator, given, role) if isinstance(given, list) else (given, [])
+        found.append(given)
+        notes += remarks
+    return found[0], found[1], notes
+
+
+def _medium(operator: Operator, everyone: list[Any]) -> Electromagnetics | None:
+    if not isinstance(operator, Maxwell3D) or None in everyone:
         return None
-    electric = np.array([port.kind == "electric" for port in everyone])
-    if len(settings.points("times")) == 0 and settings.waveform != "off" and settings.points("frequencies").all():
-        return Electromagnetics(operator.mu, electric)
-    return Electromagnetics(operator.mu, electric, *static_response(operator, active.ports, everyone))
+    electric, moments = np.array([port.kind == "electric" for port in everyone]), np.array([*map(moment_of, everyone)])
+    return Electromagnetics(operator.mu, electric, moments=None if (moments == 1).all() else moments)
+
+
+def _couplings(operator: Operator, ports: Columns, receivers: Columns, settings: Settings, is_survey: bool) -> str:
+    """Shifts and a number of steps belong to the paper's F, which has all its entries."""
+    is_survey = is_survey and settings.steps is None
+    if settings.couplings not in ("auto", "all") and not is_survey:
+        raise InputError(
+            f'couplings = "{settings.couplings}" needs a Maxwell problem, and a tolerance in place of steps'
+        )
+    if settings.couplings != "auto":
+        return settings.couplings
+    if not (isinstance(operator, Maxwell3D) and is_survey) or len(settings.points("shifts")):
+        return "all"
+    return chosen_couplings(operator, ports.ports, receivers.ports)
+
+
+def _check_width(operator: Operator, width: int, dry: bool) -> None:
+    if width > WIDEST_BLOCK:
+        raise InputError(
+            f"a block of {width:,} columns is past the limit of {WIDEST_BLOCK:,}; "
+            "ports that only receive can be passive receivers"
+        )
+    need, room = 24 * operator.size * width, available_bytes(operator.comm)
+    if need > room * (100 if dry else 1):  # A dry run may stand for a larger machine.
+        raise InputError(
+            f"{operator.size:,} unknowns need at least {gigabytes(need)}, and {gigabytes(room)} are free; "
+            "use more nodes, fewer ports or a smaller problem"
+        )

@@ -11,7 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from blockquad.model import Model, reduction_of
 from blockquad.plots import canvas, sweeps
 from blockquad.quadrature.enclosure import spectral_norm
+from blockquad.quadrature.groups import Groups
 from blockquad.quadrature.queries import Query
+from blockquad.quadrature.signals import Signal
 
 SAMPLES = 200
 """A longer run is drawn at this many of its step counts."""
@@ -19,10 +21,13 @@ SAMPLES = 200
 
 def history(model: Model, query: Query) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step counts, and for each count and point the bound and the distance to the last value, relative to that."""
-    steps = 1 + sweeps.spread(
-        model.steps, SAMPLES if reduction_of(model).shape.order < 500 or not model.info.get("pole") else 20
-    )
     reduction, bounds, distances = reduction_of(model), [], []
+    if isinstance(reduction, Groups):
+        index, part = next(iter(reduction.parts.items()))
+        query, reduction = reduction.groups[index].own(query), part
+    shape = reduction.shape
+    is_cheap = not shape.poles or (shape.order < 500 and not isinstance(query, Signal))
+    steps = 1 + sweeps.spread(shape.steps, SAMPLES if is_cheap else 20)
     last = reduction.answer(query).centre
     for estimate in map(reduction.estimate, reduction.history(query, steps)):
         bounds.append(estimate.error)
@@ -34,7 +39,11 @@ def history(model: Model, query: Query) -> tuple[np.ndarray, np.ndarray, np.ndar
 def draw(figure: Any, model: Model, queries: Sequence[Query]) -> None:
     """Fill an empty figure or subfigure."""
     axes = figure.subplots()
-    axes.set(xlabel="block Lanczos steps", ylabel="error / ‖value‖, in the 2-norm", title="Convergence")
+    axes.set(
+        xlabel="block Lanczos steps",
+        ylabel="error / ‖value‖, in the 2-norm",
+        title="Convergence" + " of the first group" * isinstance(reduction_of(model), Groups),
+    )
     if model.steps == 0:
         canvas.remark(axes, "The ports are zero, so the run took no steps.")
         return

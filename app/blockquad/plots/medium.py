@@ -10,23 +10,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
+from blockquad.operators.grids.blend import AIR
 from blockquad.operators.grids.grid import AXES, Grid
 from blockquad.operators.grids.medium import Medium
-from blockquad.operators.grids.ports import Dipole, Loop
+from blockquad.operators.grids.ports import Dipole, Loop, middle
 from blockquad.plots.canvas import SKY, VERMILION, literal
 from blockquad.problem.file import Problem
 
-MOST_NAMES = 6
+MOST_NAMES, LONG_LINE = 6, 12
 WIDEST_RANGE = 1e6
 """Conductivities further than this below the highest, as that of air, are white, and leave the colours to the rest."""
 
 
 def draw(figure: Any, problem: Problem, names: Sequence[str]) -> None:
-    """Fill an empty figure or subfigure. In 3D, three sections through the first port, with all ports projected."""
+    """Fill an empty figure or subfigure. In 3D, three sections through a port, with all ports projected."""
     grid, medium = problem.grid, problem.medium
     assert grid is not None and medium is not None
     shown = _shown(grid, problem.ports + problem.receivers)
-    centre = np.mean(problem.ports[0].points, axis=0)
+    centre = _centre(problem, shown)
     planes = [(0, 1)] if len(grid.shape) == 2 else [(0, 2), (1, 2), (0, 1)]
     sections = [_section(grid, medium, shown, plane, centre, 0) for plane in planes]
     values = np.concatenate([section.ravel() for section in sections])
@@ -52,6 +53,18 @@ def draw(figure: Any, problem: Problem, names: Sequence[str]) -> None:
     label = "conductivity" + ("" if isotropic else " along x") + unit
     label += f"; white is below {low:.2g}" if values.min() < low else ""
     figure.colorbar(mesh, cax=panels[-1].inset_axes([1.04, 0, 0.04, 1]), label=label)
+
+
+def _centre(problem: Problem, shown: list[np.ndarray]) -> np.ndarray:
+    """The first port or, of a long line, the middle one. From the air, the middle of the ground that is shown."""
+    grid, medium = problem.grid, problem.medium
+    assert grid is not None and medium is not None
+    centre = middle(problem.ports[len(problem.ports) // 2 if len(problem.ports) > LONG_LINE else 0])
+    if len(grid.shape) == 3:
+        is_earth = _section(grid, medium, shown, (0, 2), centre, 0).max(axis=0) > AIR
+        if is_earth.any() and centre[2] > grid.nodes[2][shown[2][is_earth].max() + 1] + grid.widths[2].min():
+            centre[2] = np.median(grid.centres[2][shown[2][is_earth]])
+    return centre
 
 
 def _shown(grid: Grid, ports: Sequence[Any]) -> list[np.ndarray]:

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from blockquad.model import Model, reduction_of
 from blockquad.plots import canvas, sweeps
 from blockquad.plots.sweeps import Entry
-from blockquad.quadrature.queries import Frequencies, Query, Times
+from blockquad.quadrature.queries import Frequencies, Query
 
 DEEPEST = 1e-14
 """The axis of sizes goes down to this share of the largest, at most."""
@@ -50,7 +50,7 @@ def draw(
         accuracy.set_yscale("log")
     else:
         accuracy.set_yticks([])
-    if estimate.reason:
+    if np.isinf(errors).any():
         canvas.remark(accuracy, f"Where no bound is drawn, none holds: {estimate.reason}.")
     if len(marks):
         ticks = {"color": canvas.BLACK, "marker": "^", "markersize": 4, "linestyle": ""}
@@ -108,7 +108,7 @@ def _band(axes: Axes, x: np.ndarray, edges: np.ndarray, where: np.ndarray, colou
 def _abscissa(model: Model, query: Query) -> str:
     if isinstance(query, Frequencies):
         return "frequency (Hz)"
-    if isinstance(query, Times):
+    if query.is_transient:
         return "time t" if reduction_of(model).medium is None else "time (s)"
     phases = np.degrees(np.angle(query.points))
     if np.ptp(phases) > 1e-4:
@@ -117,9 +117,14 @@ def _abscissa(model: Model, query: Query) -> str:
 
 
 def _quantity(model: Model, query: Query, rows: np.ndarray) -> str:
-    if (medium := reduction_of(model).medium) is None or not isinstance(query, Times | Frequencies):
-        return "|entry of Bᵀexp(−tA)B|" if isinstance(query, Times) else "|entry of F(s)|"
+    if (medium := query.medium) is None:
+        return "|entry of Bᵀexp(−tA)B|" if query.is_transient else "|entry of F(s)|"
     fields = sorted({("E", "V/m") if electric else ("H", "A/m") for electric in medium.electric[rows]})
-    waveform = query.waveform if isinstance(query, Times) else None
-    text = ", ".join(f"|{symbol}| ({unit}{'/s' * (waveform == 'impulse')})" for symbol, unit in fields)
-    return f"{text} per unit " + {None: "source", "impulse": "impulse"}.get(waveform, f"source, switched {waveform}")
+    rate, waveform = ("", "/s", "/s²")[getattr(query, "rates", 0)], getattr(query, "waveform", None)
+    text = "secondary " * getattr(query, "is_secondary", False) + ", ".join(
+        f"|{symbol}| ({unit}{rate})" for symbol, unit in fields
+    )
+    source = {"impulse": "impulse", "on": "source, switched on", "off": "source, switched off"}.get(
+        str(waveform), "source"
+    )
+    return f"{text} per {'unit ' * (medium.moments is None)}{source}"

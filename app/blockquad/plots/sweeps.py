@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.model import Model, reduction_of
+from blockquad.model import Model, queries_of, reduction_of
 from blockquad.problem.toml_table import nearest
-from blockquad.quadrature.queries import KINDS, Frequencies, Query, Shifts, Times, checked_points, spelled
+from blockquad.quadrature.asked import Asked
+from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points, spelled
 from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.response import Estimate, strongest
+from blockquad.quadrature.signals import Signal
 
 MOST_CURVES = 6
 MOST_RAYS = 2
@@ -28,14 +30,13 @@ Entry = tuple[int, int]
 """A receiver's row and a source's column."""
 
 
-def queries(model: Model, points: Mapping[str, Any], waveform: str | None) -> list[Query]:
-    """One for each kind of point that `points`, which may be a model's `info`, has."""
-    shifts, frequencies, times = (checked_points(points.get(kind, ()), kind, real=kind != "shifts") for kind in KINDS)
-    asked: list[Query] = [Shifts(shifts), Frequencies(frequencies, reduction_of(model).medium)]
-    if len(times):
-        asked.append(Times(times, reduction_of(model).medium, waveform or model.info.get("waveform", "impulse")))
-    # A logarithmic axis has no place for 0.
-    return [query.subset(query.points != 0) for query in asked if query.points.any()]
+def queries(model: Model, asked: Asked) -> list[Query]:
+    """Less the points that have no place on a logarithmic axis."""
+    found = [
+        query.subset(query.points > 0 if query.is_transient else query.points != 0)
+        for query in queries_of(model, asked)
+    ]
+    return sorted((query for query in found if len(query.points)), key=lambda query: query.is_transient)
 
 
 def within_reach(model: Model) -> Query:
@@ -63,6 +64,8 @@ def by_ray(query: Query) -> list[Query]:
 
 def around(model: Model, query: Query) -> Query:
     """A sweep that spans the points, along their ray or, if they lie on several, along the imaginary axis."""
+    if isinstance(query, Signal):
+        return query  # Its gates are the instrument's.
     sizes, phases = np.abs(query.points), np.angle(query.points)
     direction = query.points[0] / sizes[0] if np.ptp(phases) < 1e-6 else 1j
     numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * reduction_of(model).shape.width
@@ -87,15 +90,15 @@ def label(query: Query, point: complex) -> str:
     number = spelled(point, digits=3)
     if isinstance(query, Frequencies):
         return f"{number} Hz"
-    return f"t = {number}" if isinstance(query, Times) else f"s = {number}"
+    return f"t = {number}" if query.is_transient else f"s = {number}"
 
 
 def usual_entries(estimate: Estimate) -> list[Entry]:
     """All if they are few. Else the strongest, less any that cannot be told from zero."""
-    rows, ports = estimate.value.shape[1:]
-    if ports * (ports + 1) // 2 + (rows - ports) * ports <= MOST_CURVES:
-        return [(row, column) for column in range(ports) for row in range(column, rows)]
-    return (strongest(estimate) or [(port, port) for port in range(ports)])[:MOST_CURVES]
+    given = [(row, column) for column, row in np.argwhere(np.tril(~np.isnan(estimate.value[0])).T).tolist()]
+    if len(given) <= MOST_CURVES:
+        return given
+    return (strongest(estimate) or sorted(given, key=lambda entry: entry[0] != entry[1]))[:MOST_CURVES]
 
 
 def named_entries(model: Model, given: str | Sequence[tuple[str, str]]) -> list[Entry]:

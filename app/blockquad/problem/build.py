@@ -19,7 +19,7 @@ from blockquad.operators.graph import Graph, laplacian
 from blockquad.operators.grids.cells import SpreadCells
 from blockquad.operators.grids.diffusion import Diffusion2D
 from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.medium import Medium, check_positive, distinct_parts
+from blockquad.operators.grids.medium import Medium, distinct_parts, with_air
 from blockquad.operators.matrix import MatrixOperator
 from blockquad.operators.webgraph import webgraph
 from blockquad.parallel.collective import decided, released, together
@@ -42,7 +42,7 @@ def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[
         if problem.grid is not None:
             operator = _grid_operator(problem, comm)
             cleanup.callback(operator.close)
-            yield Task.of(operator, problem.ports, problem.receivers, problem.settings, dry=dry)
+            yield Task.of(operator, problem.ports, problem.receivers, problem.settings, notes=problem.notes, dry=dry)
         else:
             operator, (ports, names, remarks), (receivers, more, others), notes = _file_operator(problem, comm, cleanup)
             notes += remarks + others
@@ -64,7 +64,7 @@ def _spread(problem: Problem, comm: MPI.Comm) -> Medium:
         try:
             read[id(part)] = cells = SpreadCells(model_pieces(part.path, grid), grid.shape, comm)
             with together(comm):
-                check_positive(cells.own, what, cells.planes.start)
+                cells.own[...] = with_air(cells.own, medium, cells.planes.start)
         except InputError as error:
             raise InputError(f"{problem.source}: {what}.file: {error}") from None
     parts = medium.background if isinstance(medium.background, tuple) else [medium.background]

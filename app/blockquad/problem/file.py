@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import cmath
 import copy
 import os
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.krylov.settings import POLE_SOLVERS, Settings
+from blockquad.krylov.settings import COUPLINGS, POLE_SOLVERS, Settings
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.medium import MU0, Medium
 from blockquad.operators.grids.weights import check_inside
 from blockquad.problem import toml_table
-from blockquad.problem.grid import locate, parse_grid, parse_grid_ports, parse_medium
-from blockquad.problem.toml_table import Table, is_number, nearest
+from blockquad.problem.evaluate import parse_evaluate
+from blockquad.problem.grid import locate, parse_grid, parse_medium
+from blockquad.problem.ports import parse_grid_ports
+from blockquad.problem.toml_table import Table, nearest
 from blockquad.readers.text import read_text
 
 DIMENSIONS = {"diffusion2d": 2, "maxwell3d": 3}
@@ -32,7 +31,6 @@ OPERATOR_KEYS = {
     "matrix": ("file", "mass", "negate", "symmetrise", "obtain"),
     "graph": ("file", "laplacian", "adjacency", "weighted", "columns", "obtain", "synthetic", "nodes", "edges", "seed"),
 }
-LONGEST_RANGE = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -83,6 +81,8 @@ class Problem:
     ports: tuple[Any, ...]
     """Ports of operators.ports on a grid, else MatrixPort. A `name` is None where the file gives none."""
     receivers: tuple[Any, ...] = ()
+    notes: tuple[str, ...] = ()
+    """On the files of stations."""
     settings: Settings
     """From [evaluate] and [solver]."""
 
@@ -92,10 +92,17 @@ class Problem:
         return {"problem": self.text, "overrides": list(self.overrides)} | place
 
 
-def recorded_problem(info: dict[str, Any], *, with_grid: bool = True) -> Problem:
+def recorded_problem(info: dict[str, Any], *, with_grid: bool = True, with_ports: bool = True) -> Problem:
     """The inverse of `Problem.record`."""
     source, folder, overrides = info.get("source", "the problem"), info.get("folder", ""), info.get("overrides", ())
-    return parse_text(info["problem"], source=source, folder=Path(folder), overrides=overrides, with_grid=with_grid)
+    return parse_text(
+        info["problem"],
+        source=source,
+        folder=Path(folder),
+        overrides=overrides,
+        with_grid=with_grid,
+        with_ports=with_ports,
+    )
 
 
 def shipped_problems() -> dict[str, Path]:
@@ -125,11 +132,19 @@ def parse_text(
     overrides: Sequence[str] = (),
     with_grid: bool = True,
     with_cells: bool = True,
+    with_ports: bool = True,
 ) -> Problem:
     """`parse_problem` for the text of a problem file."""
     table = toml_table.load(text, source)
     return parse_problem(
-        table, source=source, folder=folder, text=text, overrides=overrides, with_grid=with_grid, with_cells=with_cells
+        table,
+        source=source,
+        folder=folder,
+        text=text,
+        overrides=overrides,
+        with_grid=with_grid,
+        with_cells=with_cells,
+        with_ports=with_ports,
     )
 
 
@@ -142,11 +157,12 @@ def parse_problem(
     overrides: Sequence[str] = (),
     with_grid: bool = True,
     with_cells: bool = True,
+    with_ports: bool = True,
 ) -> Problem:
     """Check the table of a problem file, after applying `overrides` such as "solver.rtol=1e-8" to a copy of it.
 
     Without `with_grid`, `grid` and `medium` stay None and no file is opened: a result may have left its mesh behind.
-    Without `with_cells`, the medium only names its model files.
+    Without `with_cells`, the medium only names its model files. Without `with_ports`, there are none.
     """
     top = Table(copy.deepcopy(table), source)
     for setting in overrides:
@@ -166,13 +182,17 @@ def parse_problem(
         if with_grid:
             parts["grid"] = parse_grid(top.table("grid", required=True), DIMENSIONS[kind], folder)
             parts["medium"] = parse_medium(top, parts["grid"], folder, with_cells=with_cells)
-    ports, receivers = (_ports(top.tables(key), kind, parts.get("grid"), folder) for key in ("port", "receiver"))
-    if not ports:
+    notes: list[str] = []
+    entries = [top.tables(key) if with_ports else [] for key in ("port", "receiver")]
+    ports, receivers = (_ports(tables, kind, parts.get("grid"), folder, notes) for tables in entries)
+    if with_ports and not ports:
         raise top.error("has no ports; add a [[port]] for each column of B")
     for name, count in Counter(port.name for port in ports + receivers).items():
         if name is not None and count > 1:
-            raise top.error(f"{count} ports or receivers have the name {name!r}; give each its own")
-    keywords = _evaluate(top.table("evaluate"), kind) | _solver(top.table("solver"))
+            raise top.error(
+                f"{count} ports or receivers have the name {name!r}; give each its own, or its entry a name"
+            )
+    keywords = parse_evaluate(top.table("evaluate"), is_maxwell=kind == "maxwell3d") | _solver(top.table("solver"))
     keywords = {
         "lowest": "auto" if parts.get("adjacency") else None,
         "symmetrise": bool(operator.flag("symmetrise")),
@@ -180,29 +200,8 @@ def parse_problem(
     with top.blamed():
         parts["settings"] = Settings(**keywords)
     parts["inputs"] = tuple(str(locate(name, folder)) for name in _file_names(top.content))
-    parts |= {"ports": ports, "receivers": receivers}
+    parts |= {"ports": ports, "receivers": receivers, "notes": tuple(dict.fromkeys(notes))}
     return Problem(source=source, text=text, overrides=tuple(overrides), folder=folder, kind=kind, **parts)
-
-
-def parse_shift(shift: str | complex) -> complex:
-    """A finite complex number from a number, or from text such as "0.05", "0.1i", "i" or "1 + 2j"."""
-    value = complex("nan")
-    if isinstance(shift, str):
-        text = re.sub(r"\s*([-+*])\s*|\s+(?=[ij])", r"\1", shift.strip().lower().replace("−", "-"))
-        with suppress(ValueError):
-            value = complex(re.sub(r"\*?[ij](?=\)?$)", "j", text))
-    elif is_number(shift) or isinstance(shift, complex | np.number):
-        value = complex(shift)
-    if not cmath.isfinite(value):
-        raise InputError(f'{shift!r} is not a shift; write a finite number such as 0.05, "0.1i" or "1+2i"')
-    return value
-
-
-def log_spaced(first: complex, last: complex, count: int) -> list[complex] | None:
-    """Points evenly spaced in the logarithm, or None unless both ends are nonzero and have the same phase."""
-    if not first or not last or abs(first / abs(first) - last / abs(last)) > 1e-9:
-        return None
-    return (first / abs(first) * np.geomspace(abs(first), abs(last), count)).tolist()
 
 
 def _file_names(content: Any, key: str = "") -> list[str]:
@@ -252,12 +251,12 @@ def _file_operator(table: Table, folder: Path) -> dict[str, Any]:
     return {key: value for key, value in parts.items() if value is not None}
 
 
-def _ports(tables: list[Table], kind: str, grid: Grid | None, folder: Path) -> tuple[Any, ...]:
+def _ports(tables: list[Table], kind: str, grid: Grid | None, folder: Path, notes: list[str]) -> tuple[Any, ...]:
     if kind not in DIMENSIONS:
         return tuple(_matrix_port(table, kind, folder) for table in tables)
     ports = []
     for table in tables:
-        for port in parse_grid_ports(table, DIMENSIONS[kind]):
+        for port in parse_grid_ports(table, DIMENSIONS[kind], folder, notes):
             if grid is not None:
                 with table.blamed():
                     check_inside(grid, port, port.name or "it")
@@ -286,41 +285,6 @@ def _matrix_port(table: Table, kind: str, folder: Path) -> MatrixPort:
     )
 
 
-def _evaluate(table: Table, kind: str) -> dict[str, Any]:
-    table.allow("shifts", "times", "frequencies", "waveform")
-    parts: dict[str, Any] = {"shifts": _sweep(table, "shifts")}
-    for key, unit in (("times", "seconds"), ("frequencies", "Hz")):
-        values = _sweep(table, key)
-        if any(value.imag or value.real < 0 for value in values):
-            raise table.wrong(key, f"positive numbers or 0, in {unit}")
-        parts[key] = tuple(value.real for value in values)
-    if "waveform" in table and kind != "maxwell3d":
-        raise table.error("applies only to maxwell3d", "waveform")
-    return parts | {"waveform": table.choice("waveform", ["impulse", "on", "off"])}
-
-
-def _sweep(table: Table, key: str) -> tuple[complex, ...]:
-    """One value, a list, or {from, to, count}, which is spaced evenly in the logarithm."""
-    given = table.content.get(key, [])
-    if not isinstance(given, dict):
-        return tuple(_entry(table, key, value) for value in (given if isinstance(given, list | tuple) else [given]))
-    span = table.table(key).allow("from", "to", "count")
-    first, last = (_entry(table, key, span.get(end, required=True)) for end in ("from", "to"))
-    count = span.integer("count", least=2, required=True)
-    if count > LONGEST_RANGE:
-        raise span.wrong("count", f"at most {LONGEST_RANGE:,}")
-    if (values := log_spaced(first, last, count)) is None:
-        raise span.error("from and to must be nonzero and have the same sign, or the same phase if they are complex")
-    return tuple(values)
-
-
-def _entry(table: Table, key: str, value: Any) -> complex:
-    if key != "shifts" and not (is_number(value) and np.isfinite(float(value))):
-        raise table.error(f"must hold finite numbers without quotes, not {value!r}", key)
-    with table.blamed(key):
-        return parse_shift(value)
-
-
 def _solver(table: Table) -> dict[str, Any]:
     def pole(key: str) -> float | str:
         return table.choice(key, ["auto", "none"]) if isinstance(table.get(key), str) else table.number(key)
@@ -331,6 +295,7 @@ def _solver(table: Table) -> dict[str, Any]:
         "pole": pole,
         "lowest": lambda key: table.choice(key, ["auto"]) if isinstance(table.get(key), str) else table.number(key),
         "pole_solver": lambda key: table.choice(key, POLE_SOLVERS),
+        "couplings": lambda key: table.choice(key, COUPLINGS),
         "kernel": table.text,
     }
     return {key: readers[key](key) for key in table.allow(*readers).content}

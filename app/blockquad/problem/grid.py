@@ -11,13 +11,11 @@ from typing import Any
 import numpy as np
 
 from blockquad.operators.grids.cells import Cells
-from blockquad.operators.grids.grid import AXES, Grid, finite
-from blockquad.operators.grids.medium import Box, Layer, Medium
-from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Point, Port, Wire
+from blockquad.operators.grids.grid import AXES, Grid
+from blockquad.operators.grids.medium import Medium
+from blockquad.operators.grids.regions import Box, Layer
 from blockquad.problem.toml_table import Table
 from blockquad.readers.ubc import read_mesh, read_model
-
-LONGEST_LINE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +64,7 @@ def _repeated(entry: Any, table: Table) -> list[Any]:
 
 def parse_medium(top: Table, grid: Grid, folder: Path, *, with_cells: bool) -> Medium:
     quantity = top.one_of("conductivity", "resistivity")
-    table = top.table(quantity).allow("background", "file", "layer", "box")
+    table = top.table(quantity).allow("background", "file", "layer", "box", "inactive", "blend")
     from_file = table.one_of("background", "file") == "file"
     background = _models(table, grid, folder, with_cells) if from_file else table.get("background")
     regions: list[Box | Layer] = []
@@ -80,8 +78,15 @@ def parse_medium(top: Table, grid: Grid, folder: Path, *, with_cells: bool) -> M
         value = box.allow("value", *AXES[: len(grid.shape)]).get("value", required=True)
         with box.blamed():
             regions.append(Box(value, **box.given(*AXES)))
+    options: dict[str, Any] = {"inactive": _inactive(table), "blend": bool(table.flag("blend"))}
     with table.blamed():
-        return Medium.on(grid, Medium(background, regions, resistivity=quantity == "resistivity"))
+        return Medium.on(grid, Medium(background, regions, resistivity=quantity == "resistivity", **options))
+
+
+def _inactive(table: Table) -> list[Any]:
+    """`NaN` in --set, like "nan" in quotes, arrives as text."""
+    given = table.content.get("inactive", [])
+    return [np.nan if str(one).lower() == "nan" else one for one in (given if isinstance(given, list) else [given])]
 
 
 def _models(table: Table, grid: Grid, folder: Path, with_cells: bool) -> list[np.ndarray | ModelFile]:
@@ -101,41 +106,3 @@ def locate(name: str, folder: Path) -> Path:
     """Where a path in a problem file leads: from the file's folder, with `~` and Windows separators understood."""
     path = folder / os.path.expanduser(name.strip())
     return path if os.path.exists(path) else folder / os.path.expanduser(name.strip().replace("\\", "/"))
-
-
-def parse_grid_ports(table: Table, dimension: int) -> list[Port]:
-    """The ports of one [[port]] or [[receiver]] entry."""
-    if dimension == 2:
-        table.allow("at", "to", "count", "name", context="for diffusion2d")
-        stations = _stations(table)
-        with table.blamed("at"):
-            return [Point(at, name=name) for at, name in stations]
-    table.allow("at", "kind", "direction", "name", "triaxial", "to", "count", "points")
-    magnetic = table.choice("kind", ["magnetic", "electric"], required=True) == "magnetic"
-    if table.one_of("at", "points") == "points":
-        name = table.allow("points", "kind", "name", context="beside points").text("name")
-        with table.blamed():
-            return [(Loop if magnetic else Wire)(table.get("points"), name=name)]
-    dipole = MagneticDipole if magnetic else ElectricDipole
-    stations, triaxial = _stations(table), table.flag("triaxial")
-    direction = table.content.get("direction", "z") if triaxial else table.get("direction", required=True)
-    with table.blamed():
-        if triaxial:
-            return [port for at, name in stations for port in dipole.triaxial(at, direction, name=name)]
-        return [dipole(at, direction, name=name) for at, name in stations]
-
-
-def _stations(table: Table) -> list[tuple[Any, str | None]]:
-    """The entry's position and name, or `count` of them evenly spaced from `at` to `to` and numbered from 0."""
-    at, name = table.get("at", required=True), table.text("name")
-    if not table.given("to", "count"):
-        return [(at, name)]
-    to, count = table.get("to", required=True), table.integer("count", least=2, required=True)
-    if count > LONGEST_LINE:
-        raise table.wrong("count", f"at most {LONGEST_LINE:,}")
-    with table.blamed():
-        start, end = finite(at, "at"), finite(to, "to")
-    if start.shape != end.shape:
-        raise table.wrong("to", "a position with as many coordinates as at")
-    positions = np.linspace(start, end, count).tolist()
-    return [(position, name and f"{name}{index}") for index, position in enumerate(positions)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,11 +15,6 @@ from blockquad.quadrature.galerkin import Galerkin
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.queries import Query, Shifts
 from blockquad.quadrature.reduction import Function, Known, Reduction, Shape
-
-
-def nearest_pole(query: Query, poles: Sequence[float]) -> np.ndarray:
-    """For each point, the index of the pole that is nearest in the logarithm."""
-    return np.abs(np.log(np.abs(query.typical_shifts()))[:, None] - np.log(poles)).argmin(axis=1)
 
 
 @dataclass(frozen=True)
@@ -92,9 +86,9 @@ class Bands(Reduction):
         return any(model.is_indefinite for model in self._models)
 
     def enclose(self, query: Query) -> Enclosure:
-        shares = list(self._shares(query))
-        parts = [model.answer(query.subset(places)) for model, places in shares]
-        return Enclosure.joined(parts, [places for _, places in shares])
+        shares = query.shares(self.shape.poles)
+        parts = [self._models[share.pole].answer(share.query) for share in shares]
+        return query.assembled(parts, [share.places for share in shares])
 
     def truncated(self, steps: int) -> Bands:
         starts = np.cumsum([0, *(one.steps for one in self.projections)])
@@ -111,8 +105,8 @@ class Bands(Reduction):
         if query is None and len(self._models) > 1:
             return np.array([self.gauss().apply(phi) for phi in functions])
         found: dict[int, np.ndarray] = {}
-        for model, places in self._shares(query) if query else [(self._models[0], np.arange(len(functions)))]:
-            steps = model.projection.steps
+        for index, places, _ in query.shares(self.shape.poles) if query else [(0, np.arange(len(functions)), None)]:
+            model, steps = self._models[index], self.projections[index].steps
             rules = [model.gauss(steps=steps - 1), model.gauss(last_beta=np.sqrt(2))] if steps > 1 else [model.gauss()]
             found |= {
                 at: np.mean([self._trimmed(rule).apply(functions[at]) for rule in rules], axis=0) for at in places
@@ -128,10 +122,6 @@ class Bands(Reduction):
     @cached_property
     def _models(self) -> list[Galerkin]:
         return [Galerkin(one) for one in self.projections]
-
-    def _shares(self, query: Query) -> Iterator[tuple[Galerkin, np.ndarray]]:
-        nearest = nearest_pole(query, self.shape.poles)
-        return ((self._models[index], np.flatnonzero(nearest == index)) for index in np.unique(nearest))
 
     def _trimmed(self, rule: spectrum.Spectrum) -> spectrum.Spectrum:
         return spectrum.Spectrum(

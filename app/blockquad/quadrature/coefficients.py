@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from blockquad.quadrature import contour
-from blockquad.quadrature.queries import Frequencies, Query, Times
+from blockquad.quadrature.queries import Query, Times
+from blockquad.quadrature.signals import Signal
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
 
@@ -22,21 +22,18 @@ def solver_of(tridiagonal: Tridiagonal) -> Callable[[complex], np.ndarray]:
 
 def coefficients(solve: Callable[[complex], np.ndarray], query: Query) -> np.ndarray:
     """k × order × p, from the coordinates of (A + sM)⁻¹B. For a Maxwell problem in SI they give the electric field."""
-    medium = query.medium if isinstance(query, Times | Frequencies) else None
-    if isinstance(query, Times):
-        order = (medium is not None) - (query.waveform != "impulse")
-        nodes, weights = contour.rule(contour.SIZES[-1])
-        result = np.array(
-            [
-                sum(w / time * (z / time) ** order * solve(z / time) for z, w in zip(nodes, weights, strict=True)).real
-                for time in query.points
-            ]
-        )
-        result *= np.exp(-query.lowest * query.points)[:, None, None]
+    medium = query.medium
+    if isinstance(query, Times | Signal):
+        shifts, weights = query.terms(order=int(medium is not None))
+        result = np.zeros((len(weights), *solve(1.0).shape))
+        for shift, column in zip(shifts, weights.T, strict=True):
+            result[column != 0] += (column[column != 0, None, None] * solve(shift)).real
     else:
         shifts = query.shifts()
         result = np.array([solve(shift) * (1 if medium is None else shift) for shift in shifts])
         result = result if shifts.imag.any() else result.real
     if medium is None:
         return result
-    return -np.where(medium.electric[: result.shape[2]], 1, np.sqrt(medium.mu)) * result
+    ports = result.shape[2]
+    moments = 1 if medium.moments is None else medium.moments[:ports]
+    return -np.where(medium.electric[:ports], 1, np.sqrt(medium.mu)) * moments * result

@@ -68,14 +68,18 @@ class Enclosure:
         return whole if places is None else whole[np.argsort(np.concatenate(places))]
 
     def summed(self, weights: np.ndarray) -> Enclosure:
-        """The real part of a weighted sum over each run of j points, for weights k/j × j × (p+q), one for each row."""
+        """The real parts of k weighted sums of j points each, which follow each other or are the same for all sums.
+
+        The weights are k × j, and then one for each row or one for each column.
+        """
+        terms, shape = weights.shape[1], self.centre.shape[1:]
 
         def total(weight: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-            return np.einsum("kjr,kjrp->krp", weight, matrices.reshape(*weights.shape, -1)).real
+            return np.einsum("kjrp,kjrp->krp", weight, matrices.reshape(-1, terms, *shape)).real
 
         sizes = np.abs(weights)
         entry_radius = total(sizes, self.entry_radius)
-        radius = (sizes.max(axis=2) * self.radius.reshape(weights.shape[:2])).sum(axis=1)
+        radius = (sizes.max(axis=(2, 3)) * self.radius.reshape(-1, terms)).sum(axis=1)
         return Enclosure(
             total(weights, self.centre),
             total(weights, self.gauss),
@@ -83,7 +87,7 @@ class Enclosure:
             np.minimum(radius, spectral_norm(entry_radius)),
             entry_radius,
             total(sizes, self.entry_floor),
-            np.full((len(weights), weights.shape[2]), np.inf),
+            np.full((len(weights), shape[0]), np.inf),
         )
 
     def scaled(self, factors: np.ndarray) -> Enclosure:
@@ -100,6 +104,34 @@ class Enclosure:
             sizes * self.entry_floor,
             np.full_like(self.ceiling, np.inf),
         )
+
+    def plus(self, other: Enclosure) -> Enclosure:
+        return Enclosure(*(getattr(self, part.name) + getattr(other, part.name) for part in fields(self)))
+
+    def among(self, places: np.ndarray, count: int) -> Enclosure:
+        """At these places among so many points, with exact zeros at the others."""
+        parts = [getattr(self, part.name) for part in fields(self)]
+        wholes = [np.zeros((count, *part.shape[1:]), part.dtype) for part in parts]
+        for whole, part in zip(wholes, parts, strict=True):
+            whole[places] = part
+        return Enclosure(*wholes)
+
+    def masked(self, kept: np.ndarray) -> Enclosure:
+        """With exact zeros in place of the other entries."""
+        names = ("centre", "gauss", "radau", "entry_radius", "entry_floor")
+        parts = {name: np.where(kept, getattr(self, name), 0) for name in names}
+        is_box = np.array_equal(kept, np.outer(kept.any(axis=1), kept.any(axis=0)))
+        radius = np.minimum(spectral_norm(parts["entry_radius"]), self.radius if is_box else np.inf)
+        return replace(self, **parts, radius=radius)
+
+    def with_errors_times(self, factors: np.ndarray) -> Enclosure:
+        """One factor for each point. This is no bound, but a share of a tolerance."""
+
+        def times(errors: np.ndarray) -> np.ndarray:
+            return np.where(factors > 0, errors.T, 0).T * factors.reshape(-1, *[1] * (errors.ndim - 1))
+
+        names = ("radius", "entry_radius", "entry_floor")
+        return replace(self, **{name: times(getattr(self, name)) for name in names})
 
 
 def best_of(trials: list[Enclosure]) -> Enclosure:

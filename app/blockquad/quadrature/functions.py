@@ -30,8 +30,8 @@ class StieltjesFunction(ABC):
 
     def answer(self, resolvents: Enclosure, weights: np.ndarray) -> Enclosure:
         """Bᵀφ(A)B from F at the shifts of `measure`."""
-        rows, ports = resolvents.centre.shape[1:]
-        result = resolvents.summed(np.broadcast_to(weights[None, :, None], (1, len(weights), rows)))
+        ports = resolvents.centre.shape[2]
+        result = resolvents.summed(weights[None, :, None, None])
         ceiling = np.sqrt(weights @ resolvents.ceiling)
         with np.errstate(invalid="ignore"):
             missed = np.nan_to_num(_DEFECT * np.outer(ceiling, ceiling[:ports]), nan=np.inf, posinf=np.inf)

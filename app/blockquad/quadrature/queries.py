@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
@@ -19,8 +21,8 @@ WAVEFORMS = ("impulse", "on", "off")
 KINDS = {"shifts": "shift", "frequencies": "frequency", "times": "time"}
 
 
-def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
-    """The values as a flat array, which is real if all of them are. Only shifts may be negative."""
+def checked_points(values: ArrayLike, name: str, *, real: bool, signed: bool = False) -> np.ndarray:
+    """The values as a flat array, which is real if all of them are. Real ones must be `signed` to be negative."""
     try:
         points = np.asarray(values, complex)
     except (TypeError, ValueError):
@@ -28,10 +30,11 @@ def checked_points(values: ArrayLike, name: str, *, real: bool) -> np.ndarray:
     if points.ndim > 1:
         raise InputError(f"{name} must be a flat list, not an array of shape {points.shape}")
     points = points.reshape(-1)
-    bad = ~np.isfinite(points) | (real & ((points.imag != 0) | (points.real < 0)))
+    bad = ~np.isfinite(points) | (real & ((points.imag != 0) | ((points.real < 0) & (not signed))))
     if bad.any():
         found = points[bad][0]
         wanted = "finite, and positive or 0" if real else "finite and off (-inf, 0), where the response has its poles"
+        wanted = "finite and real" if signed else wanted
         raise InputError(f"{name} must be {wanted}, but one is {found if found.imag else found.real:g}")
     extreme = ((np.abs(points) < 1e-80) & (points != 0)) | (np.abs(points) > 1e80)
     if extreme.any():
@@ -51,9 +54,24 @@ def spelled(point: complex, *, digits: int | None = None) -> str:
     return imaginary if point.real == 0 else number(point.real) + ("+" if point.imag > 0 else "") + imaginary
 
 
+def nearest(shifts: np.ndarray, poles: Sequence[float]) -> np.ndarray:
+    """For each shift, the index of the pole that is nearest in the logarithm."""
+    return np.abs(np.log(np.abs(shifts))[:, None] - np.log(poles)).argmin(axis=1)
+
+
+class Share(NamedTuple):
+    """What one of several poles answers of a query."""
+
+    pole: int
+    places: np.ndarray
+    query: Query
+
+
 @dataclass(frozen=True)
 class Query(ABC):
     points: np.ndarray
+    medium: Electromagnetics | None = None
+    """With one, the answers are fields in SI."""
     lowest: float = field(default=0.0, kw_only=True)
     """A has no eigenvalue below this. `shifts` are those of A − lowest·M, which is semidefinite."""
     noun: ClassVar[str]
@@ -69,6 +87,32 @@ class Query(ABC):
     def typical_shifts(self) -> np.ndarray:
         """For each point, one shift that is about as hard as it is."""
         return self.shifts()
+
+    def scales(self) -> np.ndarray:
+        """Typical shifts that between them span all that it needs."""
+        return self.typical_shifts()
+
+    def shares(self, poles: Sequence[float]) -> list[Share]:
+        homes = nearest(self.typical_shifts(), poles)
+        places = {index: np.flatnonzero(homes == index) for index in np.unique(homes).tolist()}
+        return [Share(index, at, self.subset(at)) for index, at in places.items()]
+
+    def assembled(self, parts: Sequence[Enclosure], places: Sequence[np.ndarray]) -> Enclosure:
+        """The answer, from those to its `shares`."""
+        return Enclosure.joined(parts, places)
+
+    @property
+    def steady(self) -> float:
+        """The current that has flowed for ever before a transient."""
+        return 0.0
+
+    @property
+    def needs_static(self) -> bool:
+        return bool(self.steady)
+
+    @property
+    def is_transient(self) -> bool:
+        return self.noun == "time"
 
     def is_special(self) -> np.ndarray:
         """Which points no quadrature reaches: t = 0, and s = 0 on an A that may be singular."""
@@ -111,8 +155,12 @@ class Shifts(Query):
 class Frequencies(Query):
     """Fields in SI at frequencies in Hz, for a time factor exp(+iωt); without a `medium`, F(2πif)."""
 
-    medium: Electromagnetics | None
+    is_secondary: bool = False
     noun, plural = "frequency", "frequencies"
+
+    @property
+    def needs_static(self) -> bool:
+        return self.medium is not None and (self.is_secondary or not self.points.all())
 
     def shifts(self) -> np.ndarray:
         return 2j * np.pi * self.points + self.lowest
@@ -120,27 +168,31 @@ class Frequencies(Query):
     def answer(self, resolvents: Enclosure) -> Enclosure:
         if self.medium is None:
             return resolvents
-        rows = np.where(self.medium.electric, self.shifts()[:, None], 1)
-        return resolvents.scaled(rows[:, :, None] * self.medium.factors(resolvents.centre.shape[2]))
+        rates = np.where(self.medium.receives_e(resolvents.centre.shape[2]), self.shifts()[:, None, None], 1)
+        return self.medium.fields(resolvents.scaled(rates), primary=float(self.is_secondary))
 
 
 @dataclass(frozen=True)
 class Times(Query):
     """Bᵀexp(−tA)B, or with a `medium` the fields in SI that follow an impulse, a switch-on or a switch-off."""
 
-    medium: Electromagnetics | None = None
     waveform: str = "impulse"
     sizes: tuple[int, ...] = contour.SIZES
     """Of the rules to try, with the finest last."""
     noun, plural = "time", "times"
 
     def __post_init__(self) -> None:
-        if self.waveform not in WAVEFORMS:
-            raise InputError(f"the waveform must be one of {', '.join(WAVEFORMS)}, not {self.waveform!r}")
         if self.waveform != "impulse" and self.medium is None:
             raise InputError(f"the waveform {self.waveform!r} needs a Maxwell problem")
-        if self.waveform == "off" and self.medium is not None and self.medium.static is None:
-            raise InputError("a switch-off response needs the static field, which only a run with times computes")
+
+    @property
+    def steady(self) -> float:
+        return float(self.waveform == "off")
+
+    @property
+    def rates(self) -> int:
+        """How often the fields are differentiated in time."""
+        return int(self.waveform == "impulse")
 
     def shifts(self) -> np.ndarray:
         nodes = np.concatenate([[1], *(contour.rule(size)[0] for size in self.sizes)])
@@ -158,29 +210,31 @@ class Times(Query):
                 f"at t = {time:g} the exponential may reach exp({-time * self.lowest:.0f}), which overflows"
             )
 
-    def at_once(self, initial: Enclosure) -> Enclosure:
-        """The limit t → 0, from BᵀM⁻¹B."""
-        orders = self._orders(initial.centre.shape[1])
-        if orders.max() > 0:
+    def check_at_once(self, ports: int) -> None:
+        if self._orders(ports).max() > 0:
             raise InputError(
                 'at t = 0 an impulse gives an infinite electric field; the waveforms "on" and "off" do not'
             )
-        return self._in_si(initial.scaled((orders == 0)[:, None] * 1.0))
+
+    def at_once(self, initial: Enclosure) -> Enclosure:
+        """The limit t → 0, from BᵀM⁻¹B."""
+        self.check_at_once(ports := initial.centre.shape[2])
+        return self._in_si(initial.scaled((self._orders(ports) == 0) * 1.0))
 
     def answer(self, resolvents: Enclosure) -> Enclosure:
-        count, (rows, ports) = len(self.points), resolvents.centre.shape[1:]
-        orders = self._orders(rows)
+        count, ports = len(self.points), resolvents.centre.shape[2]
+        orders = self._orders(ports)
         places = np.arange(len(resolvents.radius)).reshape(count, -1)
         ceiling = np.sqrt(resolvents.ceiling[places[:, 0]])
-        units = self.points[:, None] ** (-1.0 - orders)
+        units = self.points[:, None, None] ** (-1.0 - orders)
         trials, first = [], 1
         for size in self.sizes:
             nodes, weights = contour.rule(size)
             on_contour = resolvents[places[:, first : first + len(nodes)].ravel()]
             first += len(nodes)
-            trial = on_contour.summed((weights[:, None] * nodes[:, None] ** orders) * units[:, None, :])
+            trial = on_contour.summed(weights[:, None, None] * nodes[:, None, None] ** orders * units[:, None])
             defects = np.array([contour.defect(size, order) for order in (-1, 0, 1)])[orders + 1]
-            missed = (defects * units * ceiling)[:, :, None] * ceiling[:, None, :ports]
+            missed = defects * units * ceiling[:, :, None] * ceiling[:, None, :ports]
             trials.append(
                 replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
             )
@@ -194,16 +248,21 @@ class Times(Query):
             entry_floor=np.nan_to_num(result.entry_floor + slip, nan=np.inf, posinf=np.inf) + np.finfo(float).tiny,
         )
 
-    def _orders(self, rows: int) -> np.ndarray:
-        """For each row, how often exp(−tA) is differentiated in time; −1 is its integral."""
-        return np.full(rows, -(self.waveform != "impulse")) + (0 if self.medium is None else self.medium.electric)
+    def terms(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Shifts, and k × shifts weights with which the finest rule sums the resolvents, for fields of that order."""
+        nodes, weights = contour.rule(contour.SIZES[-1])
+        times, sign = self.points[:, None], -1 if self.waveform == "off" else 1
+        weights = sign * weights / times * (nodes / times) ** (order - (self.waveform != "impulse"))
+        return (nodes / times).ravel(), scipy.linalg.block_diag(*(weights * np.exp(-self.lowest * times)))
+
+    def _orders(self, ports: int) -> np.ndarray:
+        """For each entry, how often exp(−tA) is differentiated in time; −1 is its integral. It broadcasts."""
+        rates = np.zeros((1, 1), int) if self.medium is None else self.medium.receives_e(ports).astype(int)
+        return rates - (self.waveform != "impulse")
 
     def _in_si(self, result: Enclosure) -> Enclosure:
         if self.medium is None:
             return result
-        factors = self.medium.factors(result.centre.shape[2])
-        if self.waveform != "off":
-            return result.scaled(factors)
-        result, static = result.scaled(-factors), self.medium.static
-        rules = {name: static + getattr(result, name) for name in ("centre", "gauss", "radau")}
-        return replace(result, **rules, entry_floor=result.entry_floor + self.medium.static_error)
+        return (
+            self.medium.fields(result.scaled(np.array(-1.0)), 1.0) if self.needs_static else self.medium.fields(result)
+        )

@@ -14,6 +14,7 @@ from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
 from blockquad.quadrature.queries import Frequencies, Query, Times
 from blockquad.quadrature.response import Estimate
+from blockquad.quadrature.signals import Signal
 from blockquad.quadrature.spectrum import Spectrum
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -124,7 +125,10 @@ class Reduction(ABC):
         return Estimate(enclosure.centre, error, entry_error, reason)
 
     def _at_zero(self, query: Query) -> Enclosure:
-        count, medium = len(query.points), self.medium
+        count, medium = len(query.points), query.medium
+        nothing = Known(*np.zeros((2, self.shape.rows, self.shape.ports))).at(count)
+        if isinstance(query, Signal):
+            return query.in_si(nothing)
         if isinstance(query, Times):
             if (initial := self.initial) is None:
                 raise InputError(
@@ -132,12 +136,10 @@ class Reduction(ABC):
                 )
             return query.at_once(initial.at(count))
         if isinstance(query, Frequencies) and medium is not None:
-            if medium.static is None or medium.static_error is None:
-                raise InputError("f = 0 needs the static field, which only a run with times or with f = 0 computes")
-            return Known(medium.static.astype(complex), medium.static_error).at(count)
+            return medium.fields(nothing.scaled(np.array(1 + 0j)), 1.0, float(query.is_secondary))
         if self.steady is None:
             raise InputError(
-                no_response_at_zero(self.lowest, medium is not None) + "; or run again with 0 among the points"
+                no_response_at_zero(self.lowest, self.medium is not None) + "; or run again with 0 among the points"
             )
         return replace(
             self.steady, value=self.steady.value.astype(query.points.dtype if query.noun == "shift" else complex)

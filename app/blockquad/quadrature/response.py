@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from blockquad.quadrature import averages
+from blockquad.quadrature.enclosure import spectral_norm
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,11 @@ class Response(Estimate):
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         rules = (self.gauss, self.radau, self.anti_gauss.copy)
         return Response, (self.value, self.error, self.entry_error, self.reason, *rules)
+
+
+def norms(matrices: np.ndarray) -> np.ndarray:
+    """The 2-norm of each, less the entries that were not computed."""
+    return spectral_norm(np.where(np.isnan(matrices), 0, matrices))
 
 
 def told_from_zero(estimate: Estimate) -> np.ndarray:

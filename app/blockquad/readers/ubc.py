@@ -50,7 +50,10 @@ def read_mesh(path: str | Path) -> Grid:
 
 
 def read_model(path: str | Path, grid: Grid) -> np.ndarray:
-    """Read one value a cell, listed with z fastest from the top down, then x, then y. Returns [nx, ny, nz], z up."""
+    """Read one value a cell, listed with z fastest from the top down, then x, then y. Returns [nx, ny, nz], z up.
+
+    Values that mark inactive cells, NaN among them, are left for a Medium's `inactive`.
+    """
     values, (nx, ny, nz) = np.concatenate(list(model_pieces(path, grid))), grid.shape
     return np.ascontiguousarray(values.reshape(ny, nx, nz).transpose(1, 0, 2)[:, :, ::-1])
 
@@ -63,10 +66,7 @@ def model_pieces(path: str | Path, grid: Grid) -> Iterator[np.ndarray]:
     first_line = titled[0].count(b"\n") + 2 if titled else 1
     numbers, count, (nx, ny, nz) = NumberReader(), 0, grid.shape
     for rows in split_rows(str(path), map(_values_only, read_pieces(path)), first_line=first_line, wide=True):
-        cells = rows.all_fields()
-        values = numbers.read(cells)
-        for cell in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise cells.error(cell, "is not finite; give every cell a value, and air a small one such as 1e-8")
+        values = numbers.read(rows.all_fields())
         count += len(values)
         yield values
     numbers.finish()

@@ -75,6 +75,19 @@ class Conduction:
         fields, squares = self.comm.allreduce(sums)
         return fields, np.sqrt(squares)
 
+    def field(self, voltage: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """E at these global rows of the operator, whichever rank has them."""
+        axis, i, j, k = self.operator.unpack(rows)
+        nx, ny, nz = self.operator.grid.shape
+        starts = np.array([share(nx, rank, self.comm.size).start for rank in range(self.comm.size + 1)])
+        owners = np.searchsorted(starts, i, side="right") - 1
+        places = ((axis * np.diff(starts)[owners] + i - starts[owners]) * ny + j) * nz + k
+        asked = self.comm.alltoall([places[owners == rank] for rank in range(self.comm.size)])
+        own, found = (voltage / self.lengths).ravel(), np.empty(len(rows))
+        for rank, values in enumerate(self.comm.alltoall([own[wanted] for wanted in asked])):
+            found[owners == rank] = values
+        return found
+
     def close(self) -> None:
         self._objects.close()
 

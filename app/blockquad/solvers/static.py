@@ -8,8 +8,9 @@ Laplacian separates, and its modes are products of the singular vectors of three
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,45 @@ from blockquad.operators.grids.gridded import extremes
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.grids.ports import Port
 from blockquad.parallel.collective import share
+from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.groups import Group
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers.conduction import Conduction
 from blockquad.solvers.modes import axis_modes
+
+
+def with_static(
+    medium: Electromagnetics, operator: Maxwell3D, everyone: Sequence[Port], ports: int, groups: Sequence[Group]
+) -> Electromagnetics:
+    """With the static fields of all its couplings, or of those that the groups give. Collective."""
+    found = np.zeros((2, len(everyone), ports))
+
+    def fill(rows: np.ndarray, columns: np.ndarray, *, backwards: bool = False) -> None:
+        receivers, sources = ([everyone[at] for at in part] for part in (rows, columns))
+        if receivers and sources:
+            part = np.array(static_response(operator, *(sources, receivers)[:: -1 if backwards else 1]))
+            found[:, rows[:, None], columns] = part.swapaxes(1, 2) if backwards else part
+
+    if not groups:
+        fill(np.arange(len(everyone)), np.arange(ports))
+    for group in groups:
+        rows, columns = map(np.unique, group.entries())
+        if not group.is_reciprocal:
+            fill(rows, columns)
+            continue
+        # Ports of one kind may swap. A coil drives no steady current, so only its reading of a wire is left.
+        for kind in (False, True):
+            fill(rows[medium.electric[rows] == kind], columns[medium.electric[columns] == kind], backwards=True)
+        fill(rows[~medium.electric[rows]], columns[medium.electric[columns]])
+    return replace(medium, static=found[0], static_error=found[1])
+
+
+def steady_fields(operator: Maxwell3D, sources: Sequence[Port], rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """The place of each grounded source, and its steady E per unit moment at these global rows. Collective."""
+    if grounded := [column for column, port in enumerate(sources) if port.kind == "electric"]:
+        with closing(Conduction(operator)) as ground:
+            for column in grounded:
+                yield column, ground.field(ground.solve(sources[column])[0], rows)
 
 
 def static_response(

@@ -33,7 +33,7 @@ def find(path: PathLike, fingerprint: dict[str, str]) -> Record | None:
         return None
     record = result.read(path)
     theirs = record.info.get("fingerprint", {})
-    if differing := [part for part, digest in fingerprint.items() if theirs.get(part) != digest]:
+    if differing := [part for part in fingerprint | theirs if theirs.get(part) != fingerprint.get(part)]:
         raise InputError(
             f"{path} is the result or checkpoint of another problem: it differs in its {' and '.join(differing)}. "
             "Choose another output file, or do not resume, to overwrite it"

@@ -17,18 +17,21 @@ import h5py
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.operators.grids.earth import Earth
 from blockquad.quadrature.bands import Bands, Top, Union
 from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.groups import Group, Groups
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Known, Reduction
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
+from blockquad.storage import earth
 from blockquad.storage.atomic import PathLike, replacing
 from blockquad.version import __version__
 
 FORMAT = "blockquad"
 FORMAT_VERSION = 2
-"""A model with no bands, `lowest` or `steady` is written as version 1, which has all that it needs."""
+"""A model with no bands, groups, moments, `lowest` or `steady` is written as version 1, which has all that it needs."""
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py")
 
 
@@ -39,6 +42,7 @@ class Record:
     reduction: Reduction
     names: tuple[str, ...]
     info: dict[str, Any]
+    earth: Earth | None = None
 
 
 def write(record: Record, path: PathLike) -> None:
@@ -51,21 +55,24 @@ def image(record: Record) -> bytes:
     reduction, info, buffer = record.reduction, dict(record.info), io.BytesIO()
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     versions = info.pop("versions", None) or {"blockquad": __version__} | loaded
+    medium = reduction.medium
     is_plain = isinstance(reduction, Recurrence) and reduction.lowest == 0 and reduction.steady is None
+    is_plain &= medium is None or medium.moments is None
     with h5py.File(buffer, "w", libver=("v108", "v110")) as file:
         file.attrs.update(format=FORMAT, format_version=1 if is_plain else 2, unbounded=reduction.unbounded)
         file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
         for name, content in (("info", info), ("names", record.names), ("versions", versions)):
             file[name] = json.dumps(content, default=_plain)
-        if isinstance(reduction, Bands):
-            _write_bands(file.create_group("bands"), reduction)
-        elif isinstance(reduction, Recurrence):
-            _write_tridiagonal(file.create_group("tridiagonal"), reduction.tridiagonal)
+        _write_reduction(file, reduction)
+        if record.earth is not None:
+            earth.write(file.create_group("earth"), record.earth)
         if reduction.steady is not None:
             _write_members(file.create_group("steady"), vars(reduction.steady))
-        if reduction.medium is not None:
-            group = file.create_group("electromagnetics")
-            group.update({name: value for name, value in vars(reduction.medium).items() if value is not None})
+        if medium is not None:
+            members = {name: getattr(medium, name) for name in ("mu", "electric", "static", "static_error", "moments")}
+            file.create_group("electromagnetics").update(
+                {name: one for name, one in members.items() if one is not None}
+            )
     return buffer.getvalue()
 
 
@@ -79,16 +86,9 @@ def read(path: PathLike) -> Record:
         if "electromagnetics" in file:
             medium = Electromagnetics(**{name: data[()] for name, data in file["electromagnetics"].items()})
         names = tuple(json.loads(file["names"][()]))
-        reduction = (
-            _read_bands(file["bands"]) if "bands" in file else Recurrence(_read_tridiagonal(file["tridiagonal"]))
-        )
-        return Record(
-            replace(
-                reduction, medium=medium, steady=_read_part(file, "steady", Known), unbounded=file.attrs["unbounded"]
-            ),
-            names,
-            info,
-        )
+        extras = {"medium": medium, "steady": _read_part(file, "steady", Known), "unbounded": file.attrs["unbounded"]}
+        reduction = replace(_read_reduction(file), **extras)
+        return Record(reduction, names, info, earth.read(file["earth"]) if "earth" in file else None)
 
 
 @contextmanager
@@ -111,6 +111,32 @@ def opened(path: PathLike) -> Iterator[h5py.File]:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError) as error:
         raise InputError(f"{path} is not a blockquad result, or is damaged: {error}") from None
+
+
+def _write_reduction(parent: h5py.Group, reduction: Reduction) -> None:
+    if isinstance(reduction, Bands):
+        _write_bands(parent.create_group("bands"), reduction)
+    elif isinstance(reduction, Recurrence):
+        _write_tridiagonal(parent.create_group("tridiagonal"), reduction.tridiagonal)
+    elif isinstance(reduction, Groups):
+        group = parent.create_group("groups")
+        group.attrs.update(ports=reduction.ports, rows=reduction.rows, count=len(reduction.groups))
+        _write_members(group, {"begun": np.array([*reduction.parts])})
+        for index, one in enumerate(reduction.groups):
+            _write_members(group.create_group(f"{index}/layout"), vars(one))
+        for index, part in reduction.parts.items():
+            _write_reduction(group[str(index)], part)
+
+
+def _read_reduction(parent: h5py.Group) -> Reduction:
+    if "groups" not in parent:
+        return (
+            _read_bands(parent["bands"]) if "bands" in parent else Recurrence(_read_tridiagonal(parent["tridiagonal"]))
+        )
+    group = parent["groups"]
+    layouts = tuple(_read_part(group[str(index)], "layout", Group) for index in range(group.attrs["count"]))
+    parts = {index: _read_reduction(group[str(index)]) for index in group["begun"][()].tolist()}
+    return Groups(int(group.attrs["ports"]), int(group.attrs["rows"]), layouts, parts)
 
 
 def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:

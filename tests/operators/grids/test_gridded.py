@@ -9,12 +9,12 @@ import scipy.sparse.linalg
 from hypothesis import given, strategies as st
 from scipy.special import kv
 
+from blockquad import Box, Medium
 from blockquad.errors import InputError
 from blockquad.operators.grids import gridded
 from blockquad.operators.grids.diffusion import Diffusion2D
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.medium import Box, Medium
 from blockquad.operators.grids.ports import MagneticDipole, Point
 from blockquad.runtime import MPI
 from launch import on_ranks

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 
+from blockquad import Box, Layer, Medium
 from blockquad.errors import InputError
 from blockquad.operators.grids.grid import Grid
-from blockquad.operators.grids.medium import Box, Layer, Medium
 
 GRID = Grid.padded([4, 5, 6])
 MODELS = np.random.default_rng(0).uniform(1, 2, (3, *GRID.shape))

@@ -112,7 +112,11 @@ def test_a_port_outside_is_refused_and_one_in_the_padding_gets_a_warning(recwarn
         (lambda: ElectricDipole([0, 0, 0], "up"), "direction must be"),
         (lambda: ElectricDipole([0, 0, 0], [0, 0, 0]), "nonzero"),
         (lambda: Wire([[0, 0, 0], [1, 0, 0], [0, 0, 0]]), "make it a loop"),
-        (lambda: Loop([[0, 0, 0], [1, 1, 0], [1, 0, 0], [0, 1, 0]]), "no net area"),
+        (lambda: Loop([[0, 0, 0], [1, 1, 0], [3, 3, 0]]), "encloses no area"),
+        (lambda: Loop([[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 0, 0]]), "encloses no area"),
+        (lambda: Wire([[0, 0, 0], [1, 0, 0]], current=0), "current must be one number that is not zero"),
+        (lambda: Wire([[0, 0, 0], [1, 0, 0]], height=0), r"2 positions \[x, y\], not"),
+        (lambda: ElectricDipole([0, 0], "x"), r"\[x, y\] with a height"),
         (lambda: column(Point([0, 0])), "is a Point, but Maxwell3D takes"),
     ],
 )

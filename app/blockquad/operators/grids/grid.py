@@ -16,15 +16,22 @@ from blockquad.errors import InputError
 AXES = "xyz"
 
 
-def finite(value: Any, what: str) -> np.ndarray:
-    """`value` as an array of finite floats, or an InputError about `what`."""
+def numbers(value: Any, what: str) -> np.ndarray:
+    """`value` as an array of floats, or an InputError about `what`."""
     try:
         array = np.asarray(value)
     except ValueError:
         array = np.asarray(None)
-    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+    if array.dtype.kind not in "iuf":
         raise InputError(f"{what} must hold finite real numbers, not {reprlib.repr(value)}")
     return array.astype(float, copy=False)
+
+
+def finite(value: Any, what: str) -> np.ndarray:
+    """`numbers` that are all finite."""
+    if not np.isfinite(array := numbers(value, what)).all():
+        raise InputError(f"{what} must hold finite real numbers, not {reprlib.repr(value)}")
+    return array
 
 
 def along(values: np.ndarray, axis: int, dimension: int = 3) -> np.ndarray:

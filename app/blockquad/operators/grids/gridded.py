@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
 
-from blockquad.errors import InputError
+from blockquad.errors import AccuracyWarning, InputError
 from blockquad.operators.base import Operator
+from blockquad.operators.grids.blend import sealed
 from blockquad.operators.grids.cells import SpreadCells
 from blockquad.operators.grids.grid import Grid
-from blockquad.operators.grids.medium import Medium, distinct_parts
+from blockquad.operators.grids.medium import Medium, distinct_parts, of_regions
 from blockquad.operators.grids.ports import Port
+from blockquad.operators.grids.regions import misfits, spans_of
 from blockquad.operators.grids.weights import check_placement
 from blockquad.parallel.start import communicator
 from blockquad.quadrature.tridiagonal import EPS
@@ -53,6 +57,8 @@ class GridOperator(Operator):
             raise InputError(f"{type(self).__name__} needs a grid of {self.dimension} axes, not {len(self.grid.shape)}")
         self.medium = Medium.on(self.grid, conductivity)
         self.comm = communicator(comm)
+        for misfit in misfits(self.grid, self.medium.regions, is_blended=self.medium.blend):
+            warnings.warn(misfit, AccuracyWarning, stacklevel=3)
         self._matrix: PETSc.Mat | None = None
         self._norm: float | None = None
         self._spread = [part for part in distinct_parts(self.medium) if isinstance(part, SpreadCells)]
@@ -88,10 +94,7 @@ class GridOperator(Operator):
 
     def columns(self, ports: Sequence[Port]) -> scipy.sparse.coo_matrix:
         """B, n × len(ports), the same on all ranks. Refuses a port outside the grid and warns of one in the padding."""
-        for index, port in enumerate(ports):
-            if not isinstance(port, self.port_types):
-                kinds = " or ".join(kind.__name__ for kind in self.port_types)
-                raise InputError(f"port {index} is a {type(port).__name__}, but {type(self).__name__} takes {kinds}")
+        check_types(self, ports)
         check_placement(self.grid, ports)
         rows, values = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
         for port in ports:
@@ -185,6 +188,28 @@ class GridOperator(Operator):
         return matrix
 
 
+def check_types(operator: GridOperator, ports: Sequence[Any]) -> None:
+    for index, port in enumerate(ports):
+        if not isinstance(port, operator.port_types):
+            kinds = " or ".join(kind.__name__ for kind in operator.port_types)
+            raise InputError(f"port {index} is a {type(port).__name__}, but {type(operator).__name__} takes {kinds}")
+
+
+def sampled(
+    operator: GridOperator, cells: Sequence[np.ndarray], value: Callable[..., np.ndarray] | None = None
+) -> np.ndarray:
+    """σ along each axis at a few cells, or another `value` of the axis and the cells. Collective."""
+    value, axes = value or partial(operator.medium.at, operator.grid), range(operator.dimension)
+    whole = np.broadcast_arrays(*cells)
+    if not operator._spread:
+        return np.array([np.broadcast_to(value(axis, cells), whole[0].shape) for axis in axes])
+    planes, found = operator._spread[0].planes, np.zeros((len(axes), *whole[0].shape))
+    mine = (planes.start <= whole[1]) & (whole[1] < planes.stop)
+    for axis in axes:
+        found[axis][mine] = value(axis, [index[mine] for index in whole])
+    return operator.comm.allreduce(found)
+
+
 def ownership(operator: GridOperator, rank: int) -> tuple[int, int]:
     """A rank's first row and the one after its last, split as PETSc does by default."""
     share, extra = divmod(operator.size, operator.comm.size)
@@ -240,6 +265,9 @@ def lumped(grid: Grid, medium: Medium, axis: int | None, sites: Sequence[np.ndar
     for corner in itertools.product(*sides):
         cell, lengths = zip(*corner, strict=True)
         total = total + math.prod(lengths[:-1]) * (lengths[-1] * medium.at(grid, axis or 0, cell))
+    if medium.blend and axis is not None and None in map(spans_of, medium.regions):
+        volume = math.prod(sum(length for _, length in side) for side in sides)
+        total = volume * sealed(grid, axis, sites, total / volume, medium.regions, of_regions(medium, axis))
     return np.where(is_unknown(grid, axis, sites), total, np.inf)
 
 

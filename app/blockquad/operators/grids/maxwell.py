@@ -3,15 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
+from blockquad.operators.grids import emg3d_input
 from blockquad.operators.grids.grid import finite
-from blockquad.operators.grids.gridded import Block, GridOperator, Stencil, grown, indices, is_unknown, lumped, shifted
+from blockquad.operators.grids.gridded import (
+    Block,
+    GridOperator,
+    Stencil,
+    check_types,
+    grown,
+    indices,
+    is_unknown,
+    lumped,
+    shifted,
+)
+from blockquad.operators.grids.ground import draped
+from blockquad.operators.grids.interfaces import across_jumps
 from blockquad.operators.grids.medium import MU0
 from blockquad.operators.grids.ports import Dipole, ElectricDipole, Loop, MagneticDipole, Wire
 from blockquad.operators.grids.weights import edge_weights, rim
@@ -24,7 +38,7 @@ class Maxwell3D(GridOperator):
     """K = Cᵀ(V_face/μ)C and M = σ·V_edge, with σ averaged by volume. Nothing of size n is built here.
 
     `grid` is a Grid or a `discretize` TensorMesh, in m. `conductivity`, in S/m, is a Medium or anything that a Medium
-    takes as its background. `mu` is the uniform permeability in H/m.
+    takes as its background. `mu` is the uniform permeability in H/m. An emg3d Model stands for both.
 
     An edge's index (i, j, k) counts cells along its own axis and nodes along the other two; a face's does the opposite.
     """
@@ -33,7 +47,12 @@ class Maxwell3D(GridOperator):
     row_length = 13
     port_types = (MagneticDipole, ElectricDipole, Wire, Loop)
 
-    def __init__(self, grid: Any, conductivity: Any, *, mu: float = MU0, comm: MPI.Comm | None = None) -> None:
+    def __init__(self, grid: Any, conductivity: Any = None, *, mu: float = MU0, comm: MPI.Comm | None = None) -> None:
+        for given in filter(emg3d_input.is_model, (conductivity, grid)):
+            grid, conductivity, mu = emg3d_input.earth(given, mu)
+            break
+        if conductivity is None:
+            raise InputError("Maxwell3D needs a grid and a conductivity, or an emg3d Model")
         super().__init__(grid, conductivity, comm)
         if finite(mu, "mu").shape or mu <= 0:
             raise InputError(f"mu must be one positive number, not {mu}")
@@ -84,8 +103,14 @@ class Maxwell3D(GridOperator):
             mass[chosen] = lumped(self.grid, self.medium, axis, [index[chosen] for index in sites])
         return mass
 
+    def columns(self, ports: Sequence[Any]) -> scipy.sparse.coo_matrix:
+        check_types(self, ports)
+        return super().columns(draped(self, ports))
+
     def weights(self, port: Dipole | Wire | Loop) -> tuple[np.ndarray, np.ndarray]:
         parts = edge_weights(self.grid, port)
+        if isinstance(port, ElectricDipole):
+            parts = [across_jumps(self, part, port.at) for part in parts]
         axes = np.concatenate([np.full(len(part.values), part.axis) for part in parts])
         rows = self.number(axes, *np.hstack([part.sites for part in parts]))
         values = np.concatenate([part.values for part in parts])

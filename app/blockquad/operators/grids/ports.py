@@ -1,11 +1,14 @@
 """Where a grid operator is driven and observed. A port sends and receives with the same weights.
 
-Every port has unit moment: 1 A·m if it is electric and 1 A·m² if it is magnetic, whatever its length or area.
+A port with no `current` or `moment` has unit moment: 1 A·m if it is electric and 1 A·m² if it is magnetic, whatever
+its length or area. With a `height`, its positions are [x, y] and lie that far above the ground.
 """
 
 from __future__ import annotations
 
 import reprlib
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -14,6 +17,8 @@ from scipy.special import cosdg, sindg
 
 from blockquad.errors import InputError
 from blockquad.operators.grids.grid import AXES, finite
+
+_FORMS = {2: "[x, y]", 3: "[x, y, z] (or [x, y] with a height)"}
 
 
 @dataclass(frozen=True)
@@ -41,10 +46,13 @@ class Dipole:
     direction: Any
     _: KW_ONLY
     name: str | None = None
+    height: float | None = None
+    moment: float | None = None
     kind: ClassVar[str]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "at", _position(self.at, 3))
+        object.__setattr__(self, "at", _position(self.at, _dimension(self)))
+        _check_strength(self, "moment")
         object.__setattr__(self, "direction", unit_vector(self.direction))
 
     @property
@@ -52,7 +60,15 @@ class Dipole:
         return (self.at,)
 
     @classmethod
-    def triaxial(cls, at: Any, axis: Any = "z", *, name: str | None = None) -> list[Dipole]:
+    def triaxial(
+        cls,
+        at: Any,
+        axis: Any = "z",
+        *,
+        name: str | None = None,
+        height: float | None = None,
+        moment: float | None = None,
+    ) -> list[Dipole]:
         """A tool's three orthogonal dipoles, in the right-handed order x′, y′, z′, whose names end in x, y and z.
 
         z′ is `axis`. y′ is level, along z × z′, and x′ = y′ × z′. For the default axis they are x, y and z.
@@ -60,7 +76,10 @@ class Dipole:
         z = np.array(unit_vector(axis))
         y = np.array(unit_vector([-z[1], z[0], 0] if z[:2].any() else "y"))
         frame = zip(AXES, (np.cross(y, z), y, z), strict=True)
-        return [cls(at, direction, name=None if name is None else name + letter) for letter, direction in frame]
+        return [
+            cls(at, direction, name=None if name is None else name + letter, height=height, moment=moment)
+            for letter, direction in frame
+        ]
 
 
 class MagneticDipole(Dipole):
@@ -82,16 +101,19 @@ class Wire:
     points: Any
     _: KW_ONLY
     name: str | None = None
+    height: float | None = None
+    current: float | None = None
     kind: ClassVar[str] = "electric"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "points", _path(self.points, 2))
+        object.__setattr__(self, "points", _path(self.points, 2, _dimension(self)))
+        _check_strength(self, "current")
         if self.points[0] == self.points[-1]:
             raise InputError("the wire ends where it starts; give two different ends, or make it a loop")
 
     @property
     def length(self) -> float:
-        """In m. Multiply by it, and by the current, for the fields of a real wire."""
+        """In m."""
         return float(np.linalg.norm(np.diff(self.points, axis=0), axis=1).sum())
 
 
@@ -105,21 +127,59 @@ class Loop:
     points: Any
     _: KW_ONLY
     name: str | None = None
+    height: float | None = None
+    current: float | None = None
     kind: ClassVar[str] = "magnetic"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "points", _path(self.points, 3))
-        if self.area <= 1e-12 * np.ptp(self.points, axis=0).max() ** 2:
-            raise InputError("the loop encloses no net area; give its corners in order around it")
+        object.__setattr__(self, "points", _path(self.points, 3, _dimension(self)))
+        _check_strength(self, "current")
+        sides = Counter(zip(self.points, self.points[1:] + self.points[:1], strict=True))
+        is_retraced = all(count == sides[end, start] for (start, end), count in sides.items())
+        if is_retraced or self.area <= 1e-9 * np.ptp(self.points, axis=0).max() ** 2:
+            raise InputError("the loop encloses no area; give its corners in order around it")
 
     @property
     def area(self) -> float:
-        """In m². Multiply by it, and by the current and the turns, for the fields of a real loop."""
-        corners = np.subtract(self.points, self.points[0])
+        """In m². Where its lobes cancel, as in a figure of eight, that of them all."""
+        corners = _corners(self)
+        if cancels(self):
+            return _swept(corners)
         return float(np.linalg.norm(np.cross(corners[:-1], corners[1:]).sum(axis=0))) / 2
 
 
 Port = Point | Dipole | Wire | Loop
+
+
+def cancels(loop: Loop) -> bool:
+    """Whether it has no net area."""
+    corners = _corners(loop)
+    return bool(np.linalg.norm(np.cross(corners[:-1], corners[1:]).sum(axis=0)) / 2 <= 1e-6 * _swept(corners))
+
+
+def moment_of(port: Dipole | Wire | Loop) -> float:
+    """As a source, in A·m or A·m²."""
+    if isinstance(port, Dipole):
+        return port.moment or 1.0
+    return 1.0 if port.current is None else port.current * (port.length if isinstance(port, Wire) else port.area)
+
+
+def middle(port: Port) -> np.ndarray:
+    return np.mean(port.points, axis=0)
+
+
+def described(port: Port) -> dict[str, Any]:
+    """As JSON can hold it."""
+    given = {name: value for name, value in vars(port).items() if value is not None and name != "name"}
+    kind = next(kind for kind in _TYPES if isinstance(port, _TYPES[kind]))
+    return {"type": kind} | {name: np.asarray(value).tolist() for name, value in given.items()}
+
+
+def from_description(description: Mapping[str, Any], name: str) -> Any:
+    return _TYPES[description["type"]](name=name, **{key: value for key, value in description.items() if key != "type"})
+
+
+_TYPES: dict[str, Any] = {kind.__name__: kind for kind in (Point, MagneticDipole, ElectricDipole, Wire, Loop)}
 
 
 def unit_vector(direction: Any) -> tuple[float, ...]:
@@ -146,12 +206,42 @@ def unit_vector(direction: Any) -> tuple[float, ...]:
 def _position(at: Any, dimension: int) -> tuple[float, ...]:
     array = finite(at, "a position")
     if array.shape != (dimension,):
-        raise InputError(f"a position must be [{', '.join(AXES[:dimension])}], not {reprlib.repr(at)}")
+        raise InputError(f"a position must be {_FORMS[dimension]}, not {reprlib.repr(at)}")
     return tuple(array.tolist())
 
 
-def _path(points: Any, least: int) -> tuple[tuple[float, ...], ...]:
+def _path(points: Any, least: int, dimension: int) -> tuple[tuple[float, ...], ...]:
     array = finite(points, "points")
-    if array.ndim != 2 or len(array) < least or array.shape[1] != 3:
-        raise InputError(f"points must list at least {least} positions [x, y, z], not {reprlib.repr(points)}")
+    if array.ndim != 2 or len(array) < least or array.shape[1] != dimension:
+        raise InputError(f"points must list at least {least} positions {_FORMS[dimension]}, not {reprlib.repr(points)}")
     return tuple(map(tuple, array.tolist()))
+
+
+def _dimension(port: Dipole | Wire | Loop) -> int:
+    if port.height is None:
+        return 3
+    if finite(port.height, "height").shape:
+        raise InputError(f"height must be one number, in m above the ground, not {reprlib.repr(port.height)}")
+    object.__setattr__(port, "height", float(port.height))
+    return 2
+
+
+def _check_strength(port: Dipole | Wire | Loop, name: str) -> None:
+    if (value := getattr(port, name)) is not None:
+        if finite(value, name).shape or not 1e-30 < abs(value) < 1e30:
+            raise InputError(f"{name} must be one number that is not zero, not {reprlib.repr(value)}")
+        object.__setattr__(port, name, float(value))
+
+
+def _corners(loop: Loop) -> np.ndarray:
+    """Measured from the first; level, if they are yet to be laid on the ground."""
+    corners = np.subtract(loop.points, loop.points[0])
+    return np.pad(corners, ((0, 0), (0, 3 - corners.shape[1])))
+
+
+def _swept(corners: np.ndarray) -> float:
+    """The area that a line from the middle of the wire sweeps, whichever way it turns."""
+    ends = np.roll(corners, -1, axis=0)
+    lengths = np.linalg.norm(ends - corners, axis=1)
+    centre = lengths @ (corners + ends) / (2 * lengths.sum() or 1)
+    return float(np.linalg.norm(np.cross(corners - centre, ends - centre), axis=1).sum()) / 2

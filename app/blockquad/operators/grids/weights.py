@@ -34,7 +34,7 @@ def interpolate(coordinates: Sequence[np.ndarray], at: Sequence[float]) -> tuple
 
 
 def edge_weights(grid: Grid, port: Dipole | Wire | Loop) -> list[Weights]:
-    """The port's current, per unit moment: w for an electric port and Cᵀw for a magnetic one."""
+    """The port's current in a uniform medium, per unit moment: w for an electric port and Cᵀw for a magnetic one."""
     if isinstance(port, Wire):
         return _path(grid, np.array(port.points), 1 / port.length)
     if isinstance(port, Loop):
@@ -85,12 +85,15 @@ def _path(grid: Grid, points: np.ndarray, current: float) -> list[Weights]:
             shares[axis] = (start[axis] - nodes[cells[axis]] + samples * span[axis]) / np.diff(nodes)[cells[axis]]
         for axis in moving:
             b, c = (axis + 1) % 3, (axis + 2) % 3
+            # Far from the origin, as in UTM, the rounding of the nodes would leave charges behind.
+            stretch = (grid.widths[axis] / np.diff(grid.nodes[axis]))[cells[axis]]
+            stretch[np.abs(stretch - 1) < 1e-11] = 1
             for step_b, step_c in np.ndindex(2, 2):
                 sites = cells.copy()
                 sites[b] += step_b
                 sites[c] += step_c
                 hat = (shares[b] if step_b else 1 - shares[b]) * (shares[c] if step_c else 1 - shares[c])
-                parts.append(Weights(axis, sites, current * span[axis] * halves * hat))
+                parts.append(Weights(axis, sites, current * span[axis] * halves * hat * stretch))
     return parts
 
 

@@ -1,0 +1,52 @@
+"""Find the static field of a Maxwell model whose run had no need of it, in this one process."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from dataclasses import replace
+
+from blockquad.errors import AccuracyWarning, InputError
+from blockquad.model import Model, ports_of, record_of
+from blockquad.parallel.launcher import current_launch
+from blockquad.problem.file import recorded_problem
+from blockquad.quadrature.electromagnetics import Electromagnetics
+from blockquad.quadrature.groups import Groups
+
+NEED = "a switch-off, a steady current or a secondary field needs the static field"
+
+
+def static_field(model: Model) -> Electromagnetics:
+    """From the grid and medium that the model keeps, or from its problem's text. This starts PETSc."""
+    info, reduction, earth = model.info, record_of(model).reduction, record_of(model).earth
+    if earth is None and "problem" not in info:
+        raise InputError(f"{NEED}, which this file does not hold; run again with times")
+    if current_launch() and "blockquad.runtime" not in sys.modules:
+        raise InputError(f"{NEED}, which the run did not compute; ask for it in one process, without a launcher")
+    from blockquad.jobs.identity import fingerprint
+    from blockquad.operators.grids.maxwell import Maxwell3D
+    from blockquad.problem.build import task_of
+    from blockquad.runtime import MPI
+    from blockquad.solvers.static import with_static
+
+    medium, ports, groups = (
+        reduction.medium,
+        reduction.shape.ports,
+        reduction.groups if isinstance(reduction, Groups) else (),
+    )
+    assert medium is not None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # The run has given them.
+        if earth is not None:
+            operator = Maxwell3D(earth.grid, earth.medium, mu=medium.mu, comm=MPI.COMM_SELF)
+            return with_static(medium, operator, ports_of(model), ports, groups)
+        try:
+            problem = recorded_problem(info)
+            problem = replace(problem, settings=replace(problem.settings, couplings=info.get("couplings", "all")))
+            with task_of(problem, MPI.COMM_SELF, dry=True) as task:
+                if fingerprint(task) != info["fingerprint"]:
+                    raise InputError("they have changed")
+                assert isinstance(task.operator, Maxwell3D)
+                return with_static(medium, task.operator, task.everyone, ports, groups)
+        except InputError as error:
+            raise InputError(f"{NEED}, and so the mesh and model of {info['source']}: {error}") from None

@@ -17,7 +17,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(("page", "ranks"), [("README.md", 1), ("docs/python.md", 3), ("docs/matrices.md", 1)])
+@pytest.mark.parametrize(
+    ("page", "ranks"), [("README.md", 1), ("docs/python.md", 3), ("docs/matrices.md", 1), ("docs/geophysics.md", 1)]
+)
 def test_python_examples(page, ranks, tmp_path):
     assert blocks(page, "python")
     (tmp_path / "examples.py").write_text("\n".join(blocks(page, "python")))

@@ -83,7 +83,7 @@ def _rows(path: str, text: str, layout: _Layout, last: int) -> list[tuple[int, l
         path, [text.encode()], separator=layout.separator, first_line=layout.first_line, comment=_COMMENT
     ):
         for index, line in enumerate(block.lines.tolist()):
-            fields = block.row(index)
+            fields = [field.replace("\N{NO-BREAK SPACE}", " ") for field in block.row(index)]
             is_units = not rows and all(re.fullmatch(r"[(\[]?(m|metres?|meters?|-|)[)\]]?", field) for field in fields)
             if fields == layout.headings or is_units or _FLIGHT_LINE.fullmatch(" ".join(fields)):
                 continue

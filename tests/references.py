@@ -116,7 +116,7 @@ def diffusion_case():
 
 
 def maxwell_case():
-    medium = bq.Medium(1.0, [bq.Box(0.05, x=(-1, 1), z=(-2, 0))])
+    medium = bq.Medium(1.0, [bq.Box(0.05, x=(-1.5, 1.5), z=(-2.5, 0.5))])
     ports = [
         bq.MagneticDipole([0.5, 0.2, 1], "z"),
         bq.MagneticDipole([-1, 0, -1], [30, 20]),

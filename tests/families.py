@@ -208,6 +208,9 @@ def air(random):
     sigma = np.where(in_air, 10 ** random.uniform(-14, -7), 10 ** random.uniform(-3, 0.5, grid.shape))
     kinds = [random.choice([bq.ElectricDipole, bq.MagneticDipole]) for _ in range(8)]
     ports = [kind(random.uniform(-1, 1, 3) * [40, 20, 70], random.standard_normal(3)) for kind in kinds]
+    for index in (index for index in (0, 1) if ports[index].kind == "electric"):  # A source must be grounded.
+        *level, height = ports[index].at
+        ports[index] = bq.ElectricDipole([*level, min(height, grid.nodes[2][2])], ports[index].direction)
     keywords = {"receivers": ports[2 : random.integers(2, 9)]}
     return Survey((grid, sigma), ports[:2], 10 ** random.uniform(0, 4), keywords, has_times=False)
 

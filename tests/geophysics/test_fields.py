@@ -79,8 +79,8 @@ def test_bounds_hold_for_mixed_ports_and_passive_receivers_with_and_without_air(
 def test_bounds_hold_for_electric_dipoles_in_the_air_itself():
     grid, sigmas = earth(True)
     operator = bq.Maxwell3D(grid, sigmas)
-    ports = [bq.ElectricDipole([0, 10, 25], "x"), MIXED[0], bq.ElectricDipole([-30, 0, 15], "z"), MIXED[1]]
-    # As bare columns, since a run would ground the first.
+    ports = [bq.ElectricDipole([0, 10, 100], "x"), MIXED[0], bq.ElectricDipole([-30, 0, 15], "z"), MIXED[1]]
+    # As bare columns, since a run refuses a source that is not grounded.
     columns = operator.columns(ports).tocsc()
     model = bq.reduce(operator, columns[:, :2], receivers=columns[:, 2:], frequencies=FREQUENCIES, steps=30)
     truth = direct_transfer(operator, 2j * np.pi * np.array(FREQUENCIES), ports[:2], ports[2:])

@@ -93,7 +93,7 @@ def test_air_gets_a_pole_and_bounds_that_hold(height):
         bq.ElectricDipole([45, 30, -35], "y"),
     ]
     model = bq.reduce(operator, ports, frequencies=[10, 1000], rtol=1e-4)
-    assert model.converged and "contrast" in model.info["notes"][0]
+    assert model.converged and "contrast" in model.info["notes"][-1]
     shifts = np.append(2j * np.pi * np.array([1, 10, 100, 1000]), [60, 6000])
     assert worst_at_any_step(model, shifts, transfer(*as_matrices(operator, ports), shifts)) <= 1
 

@@ -94,14 +94,11 @@ class Job:
         return self._saved()
 
     def _advise(self) -> None:
-        """Rules of thumb only go to the log and to `info` when a program has built the grid, as it may mean to."""
+        """Rules of thumb only go to `info` when a program has built the grid, as it may mean to."""
         doubts, advice = permeability_warnings(self.task), grid_report(self.task).warnings
         self._warnings = doubts + advice
-        for text in self._warnings:
-            if text in doubts or "problem" in self._record:
-                warnings.warn(text, AccuracyWarning, stacklevel=4)
-            else:
-                self._log(logging.WARNING, text)
+        for text in self._warnings if "problem" in self._record else doubts:
+            warnings.warn(text, AccuracyWarning, stacklevel=4)
 
     def _steady(self) -> Outcome | None:
         """Find F(0) first, if that needs a job of its own."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -84,5 +85,8 @@ class Specimen:
 @contextmanager
 def specimen_of(problem: Problem, comm: MPI.Comm) -> Iterator[Specimen]:
     """Collective."""
-    with task_of(problem, comm) as task:
+    with ExitStack() as stack:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the cells that")  # The small sizes are too coarse for the inclusions.
+            task = stack.enter_context(task_of(problem, comm))
         yield Specimen(problem, task)

@@ -87,20 +87,20 @@ def are_aloft(operator: GridOperator, points: np.ndarray) -> bool:
 
 
 def placed(operator: GridOperator, ports: Sequence[Any], role: str) -> tuple[list[Any], list[str]]:
-    """The "port"s or the "receiver"s as a run uses them, and notes on that. Collective."""
+    """As a run uses them, and notes on that. The role is "port", "receiver", or "column" for either. Collective."""
     check_types(operator, ports)
-    ports, labels = draped(operator, ports, role), _labels(ports, role)
+    ports, labels = _draped(operator, ports, role), _labels(ports, role)
     for port, label in zip(ports, labels, strict=True):
         check_inside(operator.grid, port, label)
         if role == "receiver" and moment_of(port) != 1:
             raise InputError(f"{label} only listens, so it takes no current or moment")
-    ports, notes = _grounded(operator, ports, role)
+    ports, notes = _grounded(operator, ports, role, role != "port")
     if eights := [label for port, label in zip(ports, labels, strict=True) if isinstance(port, Loop) and cancels(port)]:
         notes.append(f"{_some(eights)}: the loop crosses itself and has no net area, like a figure of eight")
     return ports, notes
 
 
-def draped(operator: GridOperator, ports: Sequence[Any], role: str = "port") -> list[Any]:
+def _draped(operator: GridOperator, ports: Sequence[Any], role: str) -> list[Any]:
     """With z in place of any `height`. Collective."""
     ports, labels = list(ports), _labels(ports, role)
     if not (chosen := [index for index, port in enumerate(ports) if port.height is not None]):
@@ -121,7 +121,7 @@ def draped(operator: GridOperator, ports: Sequence[Any], role: str = "port") -> 
     return ports
 
 
-def _grounded(operator: GridOperator, ports: Sequence[Any], role: str) -> tuple[list[Any], list[str]]:
+def _grounded(operator: GridOperator, ports: Sequence[Any], role: str, may_float: bool) -> tuple[list[Any], list[str]]:
     """With every electrode in touch with the earth."""
     ports, labels = list(ports), _labels(ports, role)
     electrodes = [(index, end) for index, port in enumerate(ports) for end in _ends(port)]
@@ -133,9 +133,8 @@ def _grounded(operator: GridOperator, ports: Sequence[Any], role: str) -> tuple[
     aloft = []
     for (index, end), point, height, gap in zip(electrodes, points, heights, gaps, strict=True):
         port, drop = ports[index], point[2] - height
-        # A sensor may be meant to read the field in the air.
-        is_sensor = role == "receiver" and isinstance(port, Dipole)
-        if gap and is_sensor and (gap > FARTHEST_DROP or abs(port.direction[2]) > 0.9):
+        # A sensor may be meant to read the field in the air. On the ground a vertical one would read none.
+        if gap and may_float and isinstance(port, Dipole) and (gap > FARTHEST_DROP or abs(port.direction[2]) > 0.9):
             aloft.append(labels[index])
         elif gap > FARTHEST_DROP:
             below = f"is {drop:.4g} m above the ground" if gap < np.inf else "has no earth below it"
@@ -168,7 +167,7 @@ def _moved(port: Any, points: np.ndarray) -> Any:
 
 
 def _labels(ports: Sequence[Any], role: str) -> list[str]:
-    return [f"{role} {port.name or index}" for index, port in enumerate(ports)]
+    return [f"{role.replace('column', 'port')} {port.name or index}" for index, port in enumerate(ports)]
 
 
 def _some(labels: list[str]) -> str:

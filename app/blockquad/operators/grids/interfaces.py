@@ -14,49 +14,69 @@ from blockquad.operators.grids.weights import Weights
 
 ON_THE_FACE = 1e-6
 """A point within this share of a cell of an interface is on it, and so counts as on its more conductive side."""
+JUMPS = (1.1, 1.3)
+"""Up to the first ratio σ counts as smooth, and from the second as a jump. The weights pass smoothly between them."""
 SAMPLES = 1000
 
 
-def across_jumps(operator: GridOperator, linear: Weights, at: Sequence[float]) -> Weights:
-    """From the weights of linear interpolation on eight edges along one axis. Collective.
+class AcrossJumps:
+    """From the weights of linear interpolation on eight edges along one axis. Making one is collective.
 
     The current along the axis changes by σ across it times the spreading of the tangential E, which is continuous.
     So it is linear in the conductance ∫σ, and that interpolation is of second order on both sides of any contrast.
     """
-    grid, axis = operator.grid, linear.axis
-    sigma = _on_edges(operator, axis, linear.sites)
-    own, across, values = (
-        np.moveaxis(part.reshape(2, 2, 2), axis, 0)
-        for part in (sigma[axis], np.delete(sigma, axis, 0).mean(axis=0), linear.values)
-    )
-    first = int(linear.sites[axis, 0])
-    below, above = grid.widths[axis][first : first + 2] / 2
-    offset, factor = float(np.clip(at[axis] - grid.nodes[axis][first + 1], -below, above)), 1.0
-    offset *= abs(offset) > ON_THE_FACE * (below + above)
-    is_upper = np.full((2, 2), offset > 0) if offset else own[1] > own[0]
-    if operator.medium.blend and (found := _within_blend(operator, axis, at, first, int(is_upper.sum() > 2))):
-        below, above, offset, factor = found
-    elif np.array_equal(own[0], own[1]) and np.array_equal(across[0], across[1]):
-        return linear
-    here = np.where(is_upper, across[1], across[0])
-    shares = np.array([across[1] * above - here * offset, across[0] * below + here * offset])
-    shares *= own / np.where(is_upper, own[1], own[0]) / shares.sum(axis=0)
-    if axis != 2:
-        if _is_slope(operator, axis, linear.sites):
-            shares, factor = values / np.where(values.any(axis=0), values.sum(axis=0), 1), 1.0
+
+    def __init__(self, operator: GridOperator, linear: Weights, at: Sequence[float]) -> None:
+        grid, axis, self._linear = operator.grid, linear.axis, linear
+        steps = np.array(list(itertools.product(*([0] if other == axis else [-1, 0] for other in range(3)))))
+        self.cells = [(linear.sites[a] + steps[:, a, None]).clip(0, grid.shape[a] - 1) for a in range(3)]
+        """The four about each edge."""
+        areas = np.prod([grid.widths[a][self.cells[a]] for a in range(3) if a != axis], axis=0)
+        self._parts = sampled(operator, self.cells) * areas / areas.sum(axis=0)
+        (own, _), first = self._on_edges(1.0), int(linear.sites[axis, 0])
+        below, above = grid.widths[axis][first : first + 2] / 2
+        offset = float(np.clip(at[axis] - grid.nodes[axis][first + 1], -below, above))
+        offset *= abs(offset) > ON_THE_FACE * (below + above)
+        self._is_upper = np.full((2, 2), offset > 0) if offset else own[1] > own[0]
+        cut = _within_blend(operator, axis, at, first, int(self._is_upper.sum() > 2)) if operator.medium.blend else None
+        self._is_cut, self._lengths = cut is not None, cut or (below, above, offset, 1.0)
+        self._is_slope = axis != 2 and _is_slope(operator, axis, linear.sites)
         # Air beside the earth is a step in a slope, and no cliff at which the current would stop.
-        is_step = np.where(is_upper, own[0], own[1]) <= np.minimum(AIR, 1e-2 * own.max(axis=0))
-        shares = np.where(is_step, [~is_upper, is_upper], shares)
-    return Weights(axis, linear.sites, factor * np.moveaxis(shares * values.sum(axis=0), 0, axis).ravel())
+        other = np.where(self._is_upper, own[0], own[1])
+        self._is_step = (axis != 2) & (other <= np.minimum(AIR, 1e-2 * own.max(axis=0)))
 
+    def weights(self, scales: np.ndarray | float = 1.0) -> Weights:
+        """With the σ of `cells` multiplied by the `scales`."""
+        (own, across), values = self._on_edges(scales), self._paired(self._linear.values)
+        (below, above, offset, factor), is_upper = self._lengths, self._is_upper
+        here = np.where(is_upper, across[1], across[0])
+        shares = np.array([across[1] * above - here * offset, across[0] * below + here * offset])
+        shares *= factor * own / np.where(is_upper, own[1], own[0]) / shares.sum(axis=0)
+        jump = np.abs(np.log([own[1] / own[0], across[1] / across[0]])).max(axis=0)
+        ramp = np.interp(jump, np.log(JUMPS), [0, 1]) + self._is_cut
+        weight = 0 if self._is_slope else np.where(ramp < 1, ramp**2 * (3 - 2 * ramp), 1)
+        found = np.where(
+            self._is_step,
+            np.array([~is_upper, is_upper]) * values.sum(axis=0),
+            (1 - weight) * values + weight * shares * values.sum(axis=0),
+        )
+        return Weights(self._linear.axis, self._linear.sites, np.moveaxis(found, 0, self._linear.axis).ravel())
 
-def _on_edges(operator: GridOperator, axis: int, sites: np.ndarray) -> np.ndarray:
-    """σ along x, y and z, as the mean of the four cells about each of these edges."""
-    grid = operator.grid
-    steps = np.array(list(itertools.product(*([0] if other == axis else [-1, 0] for other in range(3)))))
-    cells = [(sites[a] + steps[:, a, None]).clip(0, grid.shape[a] - 1) for a in range(3)]
-    areas = np.prod([grid.widths[a][cells[a]] for a in range(3) if a != axis], axis=0)
-    return (sampled(operator, cells) * areas).sum(axis=1) / areas.sum(axis=0)
+    def slopes(self) -> np.ndarray:
+        """8 × the shape of `cells`: how each weight changes with ln σ of each cell."""
+        steps = 1e-5 * np.eye(self._parts[0].size).reshape(-1, *self._parts[0].shape)
+        if np.array_equal(self.weights().values, self._linear.values):
+            return np.zeros((8, *steps.shape[1:]))
+        changes = [self.weights(np.exp(step)).values - self.weights(np.exp(-step)).values for step in steps]
+        return np.transpose(changes).reshape(8, *steps.shape[1:]) / 2e-5
+
+    def _on_edges(self, scales: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """σ along the axis and across it."""
+        sigma, axis = (self._parts * scales).sum(axis=1), self._linear.axis
+        return self._paired(sigma[axis]), self._paired(np.delete(sigma, axis, 0).mean(axis=0))
+
+    def _paired(self, values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(values.reshape(2, 2, 2), self._linear.axis, 0)
 
 
 def _is_slope(operator: GridOperator, axis: int, sites: np.ndarray) -> bool:

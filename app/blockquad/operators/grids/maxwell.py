@@ -17,15 +17,14 @@ from blockquad.operators.grids.gridded import (
     Block,
     GridOperator,
     Stencil,
-    check_types,
     grown,
     indices,
     is_unknown,
     lumped,
     shifted,
 )
-from blockquad.operators.grids.ground import draped
-from blockquad.operators.grids.interfaces import across_jumps
+from blockquad.operators.grids.ground import placed
+from blockquad.operators.grids.interfaces import AcrossJumps
 from blockquad.operators.grids.medium import MU0
 from blockquad.operators.grids.ports import Dipole, ElectricDipole, Loop, MagneticDipole, Wire
 from blockquad.operators.grids.weights import edge_weights, rim
@@ -104,13 +103,13 @@ class Maxwell3D(GridOperator):
         return mass
 
     def columns(self, ports: Sequence[Any]) -> scipy.sparse.coo_matrix:
-        check_types(self, ports)
-        return super().columns(draped(self, ports))
+        """B, with heights and electrodes placed as in a run. Refuses a port outside the grid. Collective."""
+        return super().columns(placed(self, ports, "column")[0])
 
     def weights(self, port: Dipole | Wire | Loop) -> tuple[np.ndarray, np.ndarray]:
         parts = edge_weights(self.grid, port)
         if isinstance(port, ElectricDipole):
-            parts = [across_jumps(self, part, port.at) for part in parts]
+            parts = [AcrossJumps(self, part, port.at).weights() for part in parts]
         axes = np.concatenate([np.full(len(part.values), part.axis) for part in parts])
         rows = self.number(axes, *np.hstack([part.sites for part in parts]))
         values = np.concatenate([part.values for part in parts])

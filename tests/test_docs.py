@@ -18,7 +18,14 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    ("page", "ranks"), [("README.md", 1), ("docs/python.md", 3), ("docs/matrices.md", 1), ("docs/geophysics.md", 1)]
+    ("page", "ranks"),
+    [
+        ("README.md", 1),
+        ("docs/python.md", 3),
+        ("docs/matrices.md", 1),
+        ("docs/geophysics.md", 1),
+        ("docs/inversion.md", 2),
+    ],
 )
 def test_python_examples(page, ranks, tmp_path):
     assert blocks(page, "python")

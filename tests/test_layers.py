@@ -9,7 +9,7 @@ import blockquad as bq
 PACKAGE = Path(bq.__file__).parent
 LAYERS = [
     *("version", "errors", "parallel", "runtime", "quadrature", "operators", "solvers", "krylov", "readers"),
-    *("storage", "model", "problem", "jobs", "plots", "bench", "paper", "", "cli"),
+    *("storage", "model", "sensitivity", "problem", "jobs", "plots", "bench", "paper", "simpeg", "", "cli"),
 ]
 """From the bottom up. The empty name is the package's own."""
 TREES = {

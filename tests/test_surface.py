@@ -47,7 +47,9 @@ def arguments(name, function):
 def surface():
     for name in bq.__all__:
         thing = getattr(bq, name)
-        is_made_by_users = name not in ("Model", "Fields", "Estimate", "Response") and "errors" not in thing.__module__
+        is_made_by_users = (
+            name not in ("Model", "Fields", "Jacobian", "Estimate", "Response") and "errors" not in thing.__module__
+        )
         yield from arguments(name, thing) if is_made_by_users else [name]
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
@@ -99,8 +101,10 @@ def test_problem_files_know_the_key(table, key):
     assert not any(map(knows, problems))
 
 
-def test_fields_takes_the_arguments_of_reduce():
-    assert inspect.signature(bq.fields).parameters == inspect.signature(bq.reduce).parameters
+def test_fields_and_jacobian_take_the_arguments_of_reduce():
+    reduce, fields, jacobian = (inspect.signature(one).parameters for one in (bq.reduce, bq.fields, bq.jacobian))
+    assert fields == reduce
+    assert {name for name in reduce if jacobian.get(name) != reduce[name]} == {"A", "B", "mass", "symmetrise", "kernel"}
 
 
 def test_every_public_name_is_in_the_manual():

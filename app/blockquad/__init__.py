@@ -11,7 +11,7 @@ from blockquad.version import __version__ as __version__
 
 _PUBLIC = {
     "errors": ["AccuracyWarning", "InputError", "OutputError"],
-    "jobs.reduce": ["Fields", "fields", "reduce"],
+    "jobs.reduce": ["Fields", "fields", "jacobian", "reduce"],
     "jobs.run": ["dry_run", "run"],
     "model": ["Model"],
     "operators.graph": ["laplacian"],
@@ -29,6 +29,7 @@ _PUBLIC = {
     "quadrature.response": ["Estimate", "Response"],
     "readers.graphs.edges": ["read_graph"],
     "readers.matrices.read": ["read_matrix"],
+    "sensitivity.jacobian": ["Jacobian"],
     "readers.ubc": ["read_mesh", "read_model"],
 }
 
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
         OutputError as OutputError,
     )
     from blockquad.jobs.load import load as load
-    from blockquad.jobs.reduce import Fields as Fields, fields as fields, reduce as reduce
+    from blockquad.jobs.reduce import Fields as Fields, fields as fields, jacobian as jacobian, reduce as reduce
     from blockquad.jobs.run import dry_run as dry_run, run as run
     from blockquad.model import Model as Model
     from blockquad.operators.graph import laplacian as laplacian
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
     from blockquad.readers.matrices.read import read_matrix as read_matrix
     from blockquad.readers.stations import read_stations as read_stations
     from blockquad.readers.ubc import read_mesh as read_mesh, read_model as read_model
+    from blockquad.sensitivity.jacobian import Jacobian as Jacobian
 else:
     _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
     __all__ = sorted(_HOMES)

@@ -1,5 +1,8 @@
 """The exceptions and the warning that blockquad raises on purpose."""
 
+import difflib
+from collections.abc import Collection
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause; in a collective call every rank raises it."""
@@ -14,3 +17,9 @@ class AccuracyWarning(UserWarning):
 
     stopped: str | None = None
     """If a run has fallen short of its tolerance, what stopped it."""
+
+
+def nearest(word: str, known: Collection[str]) -> str:
+    """A clause that offers the closest of the known words, or else all of them."""
+    close = difflib.get_close_matches(word.strip().lower(), known, n=1)
+    return f"did you mean {close[0]}?" if close else f"use one of {', '.join(known)}"

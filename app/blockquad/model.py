@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral, Real
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockquad.errors import InputError
+from blockquad.errors import InputError, nearest
 from blockquad.operators.grids.earth import Earth
 from blockquad.operators.grids.ports import from_description
 from blockquad.operators.grids.primary import PRIMARY_ERROR, primary
@@ -28,6 +28,7 @@ from blockquad.quadrature.response import Estimate, Response, norms
 from blockquad.quadrature.waveform import Waveform
 from blockquad.storage import export, result
 from blockquad.storage.dataset import dataset
+from blockquad.storage.maps import Maps
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +46,7 @@ class Model:
     _earth: Earth | None = None
     _find_static: Callable[[Model], Electromagnetics] | None = None
     """For a question that needs the static field, should the run not have found it."""
+    _maps: Maps | None = None
 
     def __repr__(self) -> str:
         return f"<Model of {self._reduction.shape.ports} ports, n = {self._reduction.shape.size:,}, {self.steps} steps>"
@@ -213,7 +215,30 @@ def reduction_of(model: Model) -> Reduction:
 
 
 def record_of(model: Model) -> result.Record:
-    return result.Record(model._reduction, model.names, model.info, model._earth)
+    return result.Record(model._reduction, model.names, model.info, model._earth, model._maps)
+
+
+def place_of(given: int | str, names: Sequence[str], role: str) -> int:
+    """Of a name, or an index."""
+    if isinstance(given, Integral) and -len(names) <= given < len(names):
+        return int(given) % len(names)
+    if given not in names:
+        raise InputError(f"there is no {role} {given!r}; {nearest(str(given), names)}")
+    return names.index(given)
+
+
+def entries_named(items: Sequence[Any], names: Sequence[str], ports: int) -> list[tuple[int, int]]:
+    """Rows and columns, from pairs of a receiver's and a source's name or from texts "RECEIVER:SOURCE"."""
+    found = []
+    for item in items:
+        splits: list[Any] = [item]
+        if isinstance(item, str):  # A name may itself hold colons.
+            splits = [(item[:at].strip(), item[at + 1 :].strip()) for at, letter in enumerate(item) if letter == ":"]
+        if not splits or np.shape(splits[0]) != (2,):
+            raise InputError(f"entries are RECEIVER:SOURCE pairs such as {names[-1]}:{names[0]}, not {item!r}")
+        receiver, source = next((pair for pair in splits if pair[0] in names and pair[1] in names[:ports]), splits[0])
+        found.append((place_of(str(receiver), names, "receiver"), place_of(str(source), names[:ports], "source")))
+    return found
 
 
 def ports_of(model: Model) -> list[Any]:

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", required=True, help="ends in .png, .svg or .pdf")
     parser.add_argument("--panel", choices=HEIGHTS, help="draw only this; by default, all that apply")
     parser.add_argument("--entries", metavar="LIST", help="the response's curves, as RECEIVER:SOURCE with commas")
+    parser.add_argument("--section", metavar="AXIS=AT", help="where to cut the sensitivities, such as z=-100")
     points.add_arguments(parser)
 
 
@@ -24,7 +25,9 @@ def execute(arguments: argparse.Namespace) -> int:
     check_beside_model(arguments.output, "-o", arguments.result)
     model, asked = load(arguments.result), points.given(arguments)
     name = model.info.get("source", arguments.result)
-    figure = plot(model, panel=arguments.panel, entries=arguments.entries, name=name, **asked)
+    figure = plot(
+        model, panel=arguments.panel, entries=arguments.entries, section=arguments.section, name=name, **asked
+    )
     with canvas.style():
         canvas.write(figure, arguments.output)
     print(f"saved {arguments.output}")

@@ -50,6 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fields", metavar="FILE", help="also write the fields to this HDF5 file; on a grid, with XDMF"
     )
+    parser.add_argument("--sensitivity", metavar="FILE", help="also write sensitivities to this HDF5 file, with XDMF")
+    parser.add_argument("--entry", metavar="RECEIVER:SOURCE", help="whose those are; by default the strongest coupling")
     parser.add_argument("--dry-run", action="store_true", help="say what the run would take, and check the grid")
     points.add_arguments(parser)
     group = parser.add_argument_group("matrices and graphs")
@@ -79,7 +81,9 @@ def execute(arguments: argparse.Namespace) -> int:
         comm = MPI.COMM_WORLD
         overrides = decided(comm, lambda: _all_overrides(arguments))
         if arguments.dry_run:
-            forecast = blockquad.dry_run(arguments.problem, overrides=overrides)
+            forecast = blockquad.dry_run(
+                arguments.problem, overrides=overrides, sensitivity=bool(arguments.sensitivity)
+            )
             print(forecast + "\n" if comm.rank == 0 else "", end="")
             return 0
         model = blockquad.run(
@@ -87,13 +91,15 @@ def execute(arguments: argparse.Namespace) -> int:
             overrides=overrides,
             output=output,
             fields=arguments.fields,
+            sensitivity=arguments.sensitivity,
+            entry=arguments.entry,
             resume=arguments.resume,
             wall_time=arguments.wall_time and max(began + wall_time - time.monotonic(), 1e-3),
             progress=True,
             stop=signals.poll,
         )
         if comm.rank == 0:
-            _report(model, output, arguments.fields)
+            _report(model, output, [arguments.fields, arguments.sensitivity])
             for shortfall in shortfalls:
                 print(f"blockquad: {shortfall}{_ADVICE.get(model.info['stopped'], '')}", file=sys.stderr)
     return 3 if shortfalls else 0
@@ -114,7 +120,7 @@ def _shortfalls() -> Iterator[list[str]]:
         yield held
 
 
-def _report(model: Model, output: str, fields: str | None) -> None:
+def _report(model: Model, output: str, others: list[str | None]) -> None:
     info, interrupted = model.info, model.info["stopped"] in ("signal", "wall_time")
     for answer in [] if interrupted else answers(model, Asked.recorded(info)):
         print(f"\n{tables.text(model, answer, brief=True)}")
@@ -125,7 +131,7 @@ def _report(model: Model, output: str, fields: str | None) -> None:
         f"\n{outcome} {model.steps:,} step{'s' * (model.steps != 1)}: {setting_up} to set up, "
         f"{iterating} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak; {bottom}, {info['semidefinite']}"
     )
-    print(f"saved {output}" + (f" and {fields}" if fields and not interrupted else ""))
+    print("saved " + " and ".join([output, *(path for path in others if path and not interrupted)]))
 
 
 def _all_overrides(arguments: argparse.Namespace) -> list[str]:

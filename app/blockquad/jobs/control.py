@@ -24,6 +24,7 @@ class Control:
 
     output: PathLike | None = None
     fields: PathLike | None = None
+    sensitivity: PathLike | None = None
     resume: bool = False
     wall_time: float | str | None = None
     progress: Listener = None
@@ -31,7 +32,7 @@ class Control:
     began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
-        for name, path in (("output", self.output), ("fields", self.fields)):
+        for name, path in (("output", self.output), ("fields", self.fields), ("sensitivity", self.sensitivity)):
             if not isinstance(path, str | os.PathLike | None):
                 raise InputError(f"{name} must be the path of a file, not {path!r}")
         if self.resume and self.output is None:
@@ -57,9 +58,8 @@ class Control:
             taken[os.path.realpath(path)] = "another output"
 
     def _outputs(self) -> Iterator[PathLike]:
-        yield from (path for path in (self.output, self.fields) if path is not None)
-        if self.fields is not None:
-            yield xdmf.path_of(self.fields)
+        yield from (path for path in (self.output, self.fields, self.sensitivity) if path is not None)
+        yield from (xdmf.path_of(path) for path in (self.fields, self.sensitivity) if path is not None)
 
 
 def seconds_in(span: float | str | None, name: str = "wall_time") -> float:

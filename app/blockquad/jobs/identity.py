@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import scipy.sparse
 
@@ -30,7 +32,8 @@ def fingerprint(task: Task) -> dict[str, str]:
         parts["operator"] = _of_products(operator)
     parts = {name: f"{shapes[name]}:{digest}" for name, digest in parts.items()}
     if task.groups:
-        parts["couplings"] = f"{settings.couplings}:{len(task.groups)}"
+        entries = [(*group.entries(), np.array(1.0 + index)) for index, group in enumerate(task.groups)]
+        parts["couplings"] = f"{sum(itertools.starmap(_hashed, entries)) % 2**64:016x}"
     return parts | {"enrichment": f"{settings.enrich}:{settings.seed if settings.enrich else 0}"}
 
 

@@ -38,7 +38,7 @@ class Plan:
 def plan_of(task: Task, saved: Reduction | None = None) -> Plan:
     """The fastest route that fits in memory; with a checkpoint, the one that goes on from it. Collective."""
     if task.groups:
-        return _for_groups(plan_of(task.part(0), saved), len(task.groups))
+        return _for_groups(plan_of(task.part(0), saved), task)
     operator, settings = task.operator, task.settings
     if settings.pole == "none" and operator.mass() is not None:
         raise InputError('a mass that is not diagonal and positive needs a pole, so pole cannot be "none"')
@@ -77,8 +77,17 @@ def plan_of(task: Task, saved: Reduction | None = None) -> Plan:
     return Plan((*routes, plain), cause) if cause else Plan((plain, *routes), budget=budget)
 
 
-def _for_groups(plan: Plan, count: int) -> Plan:
-    routes = (replace(route, steps=count * route.steps, seconds=count * route.seconds) for route in plan.routes)
+def _for_groups(plan: Plan, task: Task) -> Plan:
+    count, kept = len(task.groups), sum(len(group.members) for group in task.groups[1:]) * task.settings.keeps_bases
+    routes = (
+        replace(
+            route,
+            steps=count * route.steps,
+            seconds=count * route.seconds,
+            bytes=route.bytes + 8 * task.operator.size * kept * (route.steps + len(route.poles)),
+        )
+        for route in plan.routes
+    )
     return Plan(tuple(routes), plan.cause, count * plan.budget)
 
 

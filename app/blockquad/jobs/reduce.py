@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.job import Job
+from blockquad.jobs.sensitivities import check_sensitivities, jacobian_of
 from blockquad.krylov.fields import check_fields, fields_of
 from blockquad.krylov.settings import MAX_STEPS, Settings
 from blockquad.krylov.task import Task
@@ -26,6 +28,7 @@ from blockquad.parallel.collective import decided, released, together
 from blockquad.parallel.start import communicator
 from blockquad.quadrature.waveform import Waveform
 from blockquad.runtime import MPI, PETSc
+from blockquad.sensitivity.jacobian import Jacobian
 from blockquad.storage.atomic import PathLike
 
 
@@ -51,7 +54,7 @@ def reduce(
     pole_solver: str = "auto",
     lowest: float | str | None = None,
     symmetrise: bool = False,
-    couplings: str = "auto",
+    couplings: str | np.ndarray = "auto",
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -85,7 +88,7 @@ def reduce(
     lowest: A has no eigenvalue below this number, which may be negative; "auto" proves one.
     symmetrise: use ½(A + Aᵀ), and say in the notes how far that is from A.
     couplings: of a Maxwell problem, "all"; those to the "receivers"; or "pairs" of a source and its own receivers. The
-        others are NaN. "auto" is "all" up to 32 ports.
+        others are NaN. A boolean array receivers × ports chooses them one by one. "auto" is "all" up to 32 ports.
     enrich, seed: add this many random columns to the block.
     kernel: "stencil", "csr" or "petsc"; "auto" is the first that applies.
     output: save the model to this file, with a checkpoint if the run was cut short or may be.
@@ -100,15 +103,7 @@ def reduce(
     >>> print(model.resolvent([1]).value.round(6))
     [[[1.083333]]]
     """
-    comm = _communicator(A, comm)
-    with together(comm):
-        control = Control(output=output, resume=resume, wall_time=wall_time, progress=progress, stop=stop)
-        settings = Settings(
-            shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
-            entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
-            pole_solver=pole_solver, lowest=lowest, symmetrise=symmetrise, enrich=enrich, seed=seed, kernel=kernel,
-            checkpoint_seconds=checkpoint_seconds, derivative=derivative, secondary=secondary, couplings=couplings,
-        )  # fmt: skip
+    settings, control, comm = _parsed(A, locals())
     with _job(A, B, mass, receivers, settings, control, comm) as job:
         model = job.finish()
     job.warn_if_short()
@@ -148,7 +143,7 @@ def fields(
     pole_solver: str = "auto",
     lowest: float | str | None = None,
     symmetrise: bool = False,
-    couplings: str = "auto",
+    couplings: str | np.ndarray = "auto",
     enrich: int = 0,
     seed: int = 0,
     kernel: str = "auto",
@@ -164,20 +159,71 @@ def fields(
 
     Exactly one of `shifts`, `times` and `frequencies` must be given.
     """
-    comm = _communicator(A, comm)
-    with together(comm):
-        control = Control(output=output, resume=resume, wall_time=wall_time, progress=progress, stop=stop)
-        settings = Settings(
-            shifts=shifts, times=times, frequencies=frequencies, waveform=waveform, rtol=rtol, atol=atol,
-            entry_rtol=entry_rtol, entry_atol=entry_atol, steps=steps, max_steps=max_steps, pole=pole,
-            pole_solver=pole_solver, lowest=lowest, symmetrise=symmetrise, enrich=enrich, seed=seed, kernel=kernel,
-            checkpoint_seconds=checkpoint_seconds, derivative=derivative, secondary=secondary, couplings=couplings,
-        )  # fmt: skip
+    settings, control, comm = _parsed(A, locals())
     with _job(A, B, mass, receivers, settings.for_fields(), control, comm) as job:
         check_fields(job.task)
         found = Fields(job.finish(), job.run.rows, fields_of(job.run))
     job.warn_if_short()
     return found
+
+
+def jacobian(
+    operator: Any,
+    ports: Any,
+    *,
+    receivers: Any = None,
+    shifts: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
+    waveform: str | Waveform | None = None,
+    derivative: bool = False,
+    secondary: bool = False,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    entry_rtol: float | None = None,
+    entry_atol: float | None = None,
+    steps: int | None = None,
+    max_steps: int = MAX_STEPS,
+    pole: float | str | None = None,
+    pole_solver: str = "auto",
+    lowest: float | str | None = None,
+    couplings: str | np.ndarray = "auto",
+    enrich: int = 0,
+    seed: int = 0,
+    output: PathLike | None = None,
+    resume: bool = False,
+    checkpoint_seconds: float | None = None,
+    wall_time: float | str | None = None,
+    progress: Listener = None,
+    stop: Callable[[], bool] | None = None,
+    comm: MPI.Comm | PETSc.Comm | None = None,
+) -> Jacobian:
+    """Run `reduce`, which explains the keywords, and keep what gives the derivatives by ln σ of each cell. Collective.
+
+    The operator is a Maxwell3D or a Diffusion2D, and exactly one of `shifts`, `times` and `frequencies` must be given.
+    The run takes a pole and makes the receivers columns of the block, in groups if they are many. With no tolerance
+    given, every entry goes to 1e-5.
+    """
+    settings, control, comm = _parsed(operator, locals())
+    with _job(operator, ports, None, receivers, settings.for_sensitivities(), control, comm) as job:
+        check_sensitivities(job.task)
+        found = jacobian_of(job, job.finish())
+    job.warn_if_short()
+    return found
+
+
+def _parsed(A: Any, arguments: dict[str, Any]) -> tuple[Settings, Control, MPI.Comm]:
+    """An entry point's arguments, each to the class that has a field of its name."""
+
+    def filled(kind: Any) -> Any:
+        return kind(
+            **{field.name: arguments[field.name] for field in dataclasses.fields(kind) if field.name in arguments}
+        )
+
+    comm = _communicator(A, arguments["comm"])
+    with together(comm):
+        control, settings = filled(Control), filled(Settings)
+    return settings, control, comm
 
 
 def _communicator(A: Any, given: Any) -> MPI.Comm:

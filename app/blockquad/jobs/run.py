@@ -10,8 +10,9 @@ from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.forecast import forecast
 from blockquad.jobs.job import INTERRUPTED, Job
+from blockquad.jobs.sensitivities import check_sensitivities, jacobian_of
 from blockquad.krylov.fields import check_fields, fields_of
-from blockquad.model import Model
+from blockquad.model import Model, entries_named
 from blockquad.parallel.collective import decided, released, together
 from blockquad.parallel.start import communicator
 from blockquad.problem.build import task_of
@@ -29,6 +30,8 @@ def run(
     overrides: Sequence[str] = (),
     output: PathLike | None = None,
     fields: PathLike | None = None,
+    sensitivity: PathLike | None = None,
+    entry: str | tuple[str, str] | None = None,
     resume: bool = False,
     wall_time: float | str | None = None,
     progress: Listener = None,
@@ -40,30 +43,53 @@ def run(
     problem: a shipped problem's name, or the path of a problem file, a matrix or an edge list.
     overrides: texts such as "solver.rtol=1e-8". A matrix or edge list needs its ports from them: "port=[{row=0}]".
     fields: also write the fields to this HDF5 file, and on a grid their XDMF file.
-    The other keywords are those of `reduce`. With no `output` and no `fields`, nothing is written.
+    sensitivity, entry: also write the file of `Jacobian.save`, for that receiver and source or "RECEIVER:SOURCE".
+    The other keywords are those of `reduce`. With no path to write to, nothing is written.
     """
     comm = communicator(comm)
     with together(comm):
         control = Control(
-            output=output, fields=fields, resume=resume, wall_time=wall_time, progress=progress, stop=stop
+            output=output,
+            fields=fields,
+            sensitivity=sensitivity,
+            resume=resume,
+            wall_time=wall_time,
+            progress=progress,
+            stop=stop,
         )
     found = _opened(problem, overrides, comm, with_cells=comm.size == 1)
     decided(comm, lambda: control.check_outputs(split_spec(spec)[0] for spec in (found.source, *found.inputs)))
     found = found if fields is None else replace(found, settings=found.settings.for_fields())
+    if sensitivity is not None:
+        found = replace(found, settings=found.settings.for_sensitivities())
+    elif entry is not None:
+        raise InputError("an entry applies to sensitivities alone")
     with task_of(found, comm) as task, released(Job(task, control, found.record()), comm) as job:
         if fields is not None:
             check_fields(task)
+        if sensitivity is not None:
+            check_sensitivities(task)
+            [place] = [None] if entry is None else entries_named([entry], task.names, task.ports.count)
         model = job.finish()
         if fields is not None and model.info["stopped"] not in INTERRUPTED:
             field_file.write(fields, job.run.rows, fields_of(job.run), task)
+        if sensitivity is not None and model.info["stopped"] not in INTERRUPTED:
+            jacobian_of(job, model).save(sensitivity, entry=place)
     job.warn_if_short()
     return model
 
 
-def dry_run(problem: PathLike, *, overrides: Sequence[str] = (), comm: MPI.Comm | PETSc.Comm | None = None) -> str:
+def dry_run(
+    problem: PathLike,
+    *,
+    overrides: Sequence[str] = (),
+    sensitivity: bool = False,
+    comm: MPI.Comm | PETSc.Comm | None = None,
+) -> str:
     """What `run` would do and take, and whether a grid suits what is asked, as lines of text. Collective."""
     comm = communicator(comm)
     found = _opened(problem, overrides, comm, with_cells=True)
+    found = replace(found, settings=found.settings.for_sensitivities()) if sensitivity else found
     with task_of(found, comm, dry=True) as task:
         return comm.bcast("\n".join([*(f"note: {note}" for note in task.notes), *forecast(task)]))
 

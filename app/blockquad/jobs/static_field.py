@@ -44,7 +44,8 @@ def static_field(model: Model) -> Electromagnetics:
             problem = recorded_problem(info)
             problem = replace(problem, settings=replace(problem.settings, couplings=info.get("couplings", "all")))
             with task_of(problem, MPI.COMM_SELF, dry=True) as task:
-                if fingerprint(task) != info["fingerprint"]:
+                found = fingerprint(task)
+                if any(info["fingerprint"][part] != found[part] for part in ("operator", "ports", "receivers")):
                     raise InputError("they have changed")
                 assert isinstance(task.operator, Maxwell3D)
                 return with_static(medium, task.operator, task.everyone, ports, groups)

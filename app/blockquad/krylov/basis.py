@@ -45,6 +45,12 @@ class Basis:
                 yield slice(low - first, high - first), shelf[low - at : high - at]
             at += len(shelf)
 
+    def drained(self) -> Iterator[np.ndarray]:
+        """The vectors, a few at a time. The basis lets go of them, and is empty afterwards."""
+        self.count, self._spare = 0, np.empty((0, self._length))
+        while self._shelves:
+            yield self._shelves.pop(0)
+
     def block(self, first: int, end: int) -> np.ndarray:
         """A view, where it lies in one array."""
         views = [view for _, view in self.parts(first, end)]

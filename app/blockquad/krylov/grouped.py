@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from blockquad.krylov.band import Band
 from blockquad.krylov.run import FINISHED, Outcome, Outlook, ReadBlock, Run, Supervisor
 from blockquad.krylov.standing import Standing
 from blockquad.krylov.task import Task
@@ -24,6 +25,7 @@ class GroupedRun(Run):
         self.kernel_name, self.solver, self.poles = self._inner.kernel_name, self._inner.solver, self._inner.poles
         self._parts: dict[int, Reduction] = {}
         self._outcomes: dict[int, Outcome] = {}
+        self._bases: dict[int, list[Band]] = {}
 
     @property
     def rows(self) -> np.ndarray:  # type: ignore[override]
@@ -40,7 +42,7 @@ class GroupedRun(Run):
         """Only the latest group has its blocks. Another that no longer meets the tolerance is taken again."""
         assert isinstance(saved, Groups)
         *earlier, latest = saved.parts
-        for index in earlier:
+        for index in () if self.task.settings.keeps_bases else earlier:
             standing = decided(self.task.operator.comm, lambda at=index: self._judged(at, saved.parts[at]))  # type: ignore[misc]
             if standing.is_final:
                 self._parts[index] = saved.parts[index]
@@ -56,6 +58,8 @@ class GroupedRun(Run):
             if outcome.stopped not in SETTLED or not waiting:
                 break
             self._parts[self._index] = self._inner.reduction()
+            if self.task.settings.keeps_bases:
+                self._bases = self.bases()
             self._turn_to(waiting[0])
             self._inner.start()
         outcomes = self._outcomes.values()
@@ -79,6 +83,12 @@ class GroupedRun(Run):
 
     def close(self) -> None:
         self._inner.close()
+
+    def bases(self) -> dict[int, list[Band]]:
+        return self._bases | {self._index: self._inner.bases()[0]}
+
+    def as_fields(self, block: np.ndarray) -> np.ndarray:
+        return self._inner.as_fields(block)
 
     def _earlier_steps(self) -> int:
         return sum(part.shape.steps for part in self._parts.values())

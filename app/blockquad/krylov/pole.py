@@ -41,7 +41,7 @@ MOST_PROMOTED = 64
 
 def starts_promoted(task: Task) -> bool:
     """A few receivers are cheaper as columns of the block, where they need half the steps and looser solves."""
-    return task.settings.steps is None and task.receivers.count <= 2 * task.ports.count
+    return task.settings.keeps_bases or (task.settings.steps is None and task.receivers.count <= 2 * task.ports.count)
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,8 @@ class PoleRun(Run):
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
         pencil = self._solver_for(0).pencil
         is_ours = isinstance(saved, Bands) and saved.lowest == self.task.bottom.lowest
+        if isinstance(saved, Bands) and self.task.settings.keeps_bases:
+            is_ours &= all(one.active == len(self.task.names) for one in saved.projections)
         if not (isinstance(saved, Bands) and is_ours and saved.shape.poles == self.poles[: len(saved.projections)]):
             return self.start()
         for index, projection in enumerate(saved.projections):
@@ -157,6 +159,13 @@ class PoleRun(Run):
         ready, self._open = self._open, None
         return PoleRun(task, self.poles, self.solver, ready)
 
+    def bases(self) -> dict[int, list[Band]]:
+        return {0: self._bands}
+
+    def as_fields(self, block: np.ndarray) -> np.ndarray:
+        assert self._open is not None
+        return self._open.pencil.fields(block)
+
     def _solver_for(self, index: int) -> MeasuredSolver:
         """Only one pole's solver exists at a time."""
         if self._open is None or self._open.pencil.pole != self.poles[index]:
@@ -219,13 +228,14 @@ class PoleRun(Run):
 
     def _walk(self, index: int, supervisor: Supervisor) -> tuple[str | None, Standing]:
         """Steps until the band's points are done, or until there is another reason to stop."""
-        band, queries, looked_at, pause = self._bands[index], self._queries(index), -1, False
+        band, queries, due, pause = self._bands[index], self._queries(index), 0.0, False
         watched = [query.subset(_spread(query)) for query in queries]
         while True:
             projection = band.projection
             stop = "exact" if projection.exact else self._limit()
-            if projection.order <= SMALL_ORDER or projection.order > 1.1 * looked_at:
+            if projection.order >= due:
                 look, looked_at = decided(self.comm, partial(self._look, projection, watched)), projection.order
+                due = self._next_look(projection, watched, look.steps_left)
             if projection.steps:
                 errors = look.standing.relative_error
                 outlook = Outlook(self.count, float(errors.max()) if len(errors) else np.inf, look.steps_left)
@@ -242,6 +252,13 @@ class PoleRun(Run):
             )
             aims = np.full(projection.widths[-1], look.targets.min()) if aims is None else aims
             band.step(self._solver_for(index), self._outputs, 0 * aims if self._is_tight else aims)
+
+    def _next_look(self, projection: Projection, queries: list[Query], steps_left: float) -> float:
+        """The order at which to test again. Gates have so many shifts that a look may cost several steps."""
+        order, width = projection.order, max(projection.widths[-1], 1)
+        seconds = sum(len(query.shifts()) for query in queries) * (6e-5 + 1.5e-9 * len(self.task.names) * order**2)
+        steps = min(seconds / (5e-3 + 6e-7 * width * self.task.operator.size), steps_left / 3, 1 + projection.steps / 4)
+        return max(order + width * int(steps), 1.1 * order * (order > SMALL_ORDER))
 
     def _look(self, projection: Projection, queries: list[Query]) -> _Look:
         """Rank 0 only."""

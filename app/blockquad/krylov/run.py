@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blockquad.krylov.band import Band
 from blockquad.krylov.standing import Standing
 from blockquad.krylov.task import Task
 from blockquad.quadrature.reduction import Reduction
@@ -93,6 +94,14 @@ class Run(ABC):
 
     def successor(self, task: Task) -> Run:
         """A run of the same route for other ports of the same operator. This one is closed, or hands on what it has."""
+        raise NotImplementedError
+
+    def bases(self) -> dict[int, list[Band]]:
+        """Of a run with a pole, by group."""
+        raise NotImplementedError
+
+    def as_fields(self, block: np.ndarray) -> np.ndarray:
+        """Vectors of those bases, by `rows` and in the user's units."""
         raise NotImplementedError
 
     def _limit(self) -> str | None:

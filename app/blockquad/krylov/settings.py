@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from blockquad.quadrature.asked import Asked
 RTOL, MAX_STEPS = 1e-6, 10_000
 SURVEY_RTOL = 1e-4
 """The default for secondary fields, waveforms and gates, which are many decades below the static field."""
+SENSITIVITY_RTOL = 1e-5
+"""The default for each entry, when its derivatives are wanted."""
 COUPLINGS = ("auto", "all", "receivers", "pairs")
 POLE_SOLVERS = ("auto", "direct", "iterative")
 KERNELS = ("stencil", "csr", "petsc")
@@ -32,11 +35,13 @@ class Settings(Asked):
     pole_solver: str = "auto"
     lowest: float | str | None = None
     symmetrise: bool = False
-    couplings: str = "auto"
+    couplings: Any = "auto"
     enrich: int = 0
     seed: int = 0
     kernel: str = "auto"
     checkpoint_seconds: float | None = None
+    keeps_bases: bool = False
+    """For sensitivities, which need a pole, and every receiver as a column."""
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol", "entry_rtol", "entry_atol"):
@@ -62,8 +67,12 @@ class Settings(Asked):
         interval = self.checkpoint_seconds
         if interval is not None and not (_is(interval, Real) and interval > 0):
             raise InputError(f"checkpoint_seconds must be positive, not {interval!r}")
-        if not isinstance(self.couplings, str) or self.couplings not in COUPLINGS:
-            raise InputError(f"couplings must be one of {', '.join(COUPLINGS)}, not {self.couplings!r}")
+        is_table = isinstance(self.couplings, np.ndarray) and self.couplings.dtype == bool and self.couplings.ndim == 2
+        if not (is_table or (isinstance(self.couplings, str) and self.couplings in COUPLINGS)):
+            raise InputError(
+                f"couplings must be one of {', '.join(COUPLINGS)}, or a boolean array receivers × ports, "
+                f"not {self.couplings!r}"
+            )
         super().__post_init__()
 
     @property
@@ -86,7 +95,18 @@ class Settings(Asked):
         return float(np.clip(min(entries, 1.0 if self.norm_rtol is None else self.norm_rtol), 1e-14, 0.1))
 
     def for_fields(self) -> Settings:
-        return replace(self, couplings="all") if self.couplings == "auto" else self
+        return replace(self, couplings="all") if self.coupling_name == "auto" else self
+
+    def for_sensitivities(self) -> Settings:
+        if self.pole == "none":
+            raise InputError('sensitivities come from the basis of a run with a pole, so pole cannot be "none"')
+        is_free = self.rtol is None and not (self.atol or self.has_entry_tolerance)
+        entry_rtol = SENSITIVITY_RTOL if is_free else self.entry_rtol
+        return replace(self, pole=self.pole or "auto", keeps_bases=True, entry_rtol=entry_rtol)
+
+    @property
+    def coupling_name(self) -> str:
+        return self.couplings if isinstance(self.couplings, str) else "chosen"
 
     def allowed(self, size: np.ndarray) -> np.ndarray:
         """The error that a value of this 2-norm may have."""

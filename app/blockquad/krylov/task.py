@@ -17,6 +17,7 @@ from blockquad.krylov.settings import Settings
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
 from blockquad.operators.grids.emg3d_input import ports_of
+from blockquad.operators.grids.gridded import GridOperator
 from blockquad.operators.grids.ground import placed
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.grids.ports import described, moment_of
@@ -84,8 +85,15 @@ class Task:
         labels = tuple(name or f"{'column ' * (str(index) in taken)}{index}" for index, name in enumerate(names))
         medium = _medium(operator, [*_ports(active), *_ports(passive)])
         settings = replace(settings, couplings=_couplings(operator, active, passive, settings, medium is not None))
-        if groups := groups_of(settings.couplings, active.ports, passive.ports):
-            notes = [*notes, note_on(settings.couplings, groups)]
+        if settings.keeps_bases and (
+            not isinstance(operator, GridOperator) or len(active.ports) + len(passive.ports) < len(labels)
+        ):
+            raise InputError(
+                "sensitivities need a Maxwell3D or a Diffusion2D with a list of ports, since they are by its cells"
+            )
+        groups = groups_of(settings.couplings, active.ports, passive.ports, all_columns=settings.keeps_bases)
+        if settings.coupling_name != "all":
+            notes = [*notes, note_on(settings.coupling_name, groups)]
         width = max((group.wanted.shape[1] for group in groups), default=active.count)
         _check_width(operator, width + settings.enrich, dry)
         queries = settings.queries(medium)
@@ -114,7 +122,6 @@ class Task:
     def part(self, index: int) -> Task:
         """One of its groups, as a task of its own."""
         group, settings = self.groups[index], self.settings
-        assert self.medium is not None
         values = scipy.sparse.hstack([self.ports.values, self.receivers.values], format="csc")
         ports, receivers = (
             Columns(self.operator, values[:, members].tocoo(), ports=[self.everyone[at] for at in members])
@@ -124,7 +131,9 @@ class Task:
             share = len(self.groups) ** -0.5
             settings = replace(settings, rtol=share * settings.norm_rtol, atol=share * settings.atol)
         names = tuple(self.names[at] for at in group.members)
-        return Task(self.operator, ports, receivers, names, group.medium(self.medium), settings, []).above(self.bottom)
+        return Task(
+            self.operator, ports, receivers, names, self.medium and group.medium(self.medium), settings, []
+        ).above(self.bottom)
 
     def _wants_static(self, queries: list[Query]) -> bool:
         """A model can find it later, but only with PETSc and the medium. So find it now if it may well be needed."""
@@ -166,7 +175,7 @@ class Task:
         facts: dict[str, Any] = {"n": int(self.operator.size), "nnz": self.operator.nonzeros}
         facts |= settings.record() | {"rtol": settings.norm_rtol, "atol": float(settings.atol)}
         facts |= {
-            "couplings": settings.couplings,
+            "couplings": settings.coupling_name,
             "geometry": None if None in self.everyone else [*map(described, self.everyone)],
         }
         proof = self.bottom.proof
@@ -209,14 +218,14 @@ def _medium(operator: Operator, everyone: list[Any]) -> Electromagnetics | None:
     return Electromagnetics(operator.mu, electric, moments=None if (moments == 1).all() else moments)
 
 
-def _couplings(operator: Operator, ports: Columns, receivers: Columns, settings: Settings, is_survey: bool) -> str:
+def _couplings(operator: Operator, ports: Columns, receivers: Columns, settings: Settings, is_survey: bool) -> Any:
     """Shifts and a number of steps belong to the paper's F, which has all its entries."""
     is_survey = is_survey and settings.steps is None
-    if settings.couplings not in ("auto", "all") and not is_survey:
+    if settings.coupling_name not in ("auto", "all") and not is_survey:
         raise InputError(
-            f'couplings = "{settings.couplings}" needs a Maxwell problem, and a tolerance in place of steps'
+            f'couplings = "{settings.coupling_name}" needs a Maxwell problem, and a tolerance in place of steps'
         )
-    if settings.couplings != "auto":
+    if settings.coupling_name != "auto":
         return settings.couplings
     if not (isinstance(operator, Maxwell3D) and is_survey) or len(settings.points("shifts")):
         return "all"

@@ -14,14 +14,14 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
-from blockquad.model import Model, ports_of, reduction_of
-from blockquad.plots import canvas, convergence, medium, response, survey, sweeps
+from blockquad.model import Model, ports_of, record_of, reduction_of
+from blockquad.plots import canvas, convergence, medium, response, sensitivity, survey, sweeps
 from blockquad.plots.layout import Layout
 from blockquad.problem.file import DIMENSIONS, Problem, recorded_problem
 from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.waveform import Waveform
 
-HEIGHTS = {"survey": 4.6, "response": 3.2, "convergence": 3.0, "medium": 3.6}
+HEIGHTS = {"sensitivity": 4.2, "survey": 4.6, "response": 3.2, "convergence": 3.0, "medium": 3.6}
 """The panels from the top down, with the height of a row in inches."""
 WIDTH = 11.0
 
@@ -40,14 +40,16 @@ def plot(
     waveform: str | Waveform | None = None,
     derivative: bool | None = None,
     secondary: bool | None = None,
+    section: str | None = None,
     name: str | None = None,
 ) -> Figure:
     """A matplotlib figure of a model, as `blockquad plot` draws it. It is not shown and not saved.
 
-    panel: "survey", "response", "convergence" or "medium"; by default all that apply.
+    panel: "sensitivity", "survey", "response", "convergence" or "medium"; by default all that apply.
     entries: the response's curves, as pairs of a receiver's and a source's name; by default the strongest couplings.
     shifts, frequencies, times: the points of the curves; by default a sweep around those of the run.
     waveform, derivative, secondary: by default as in the run.
+    section: where the sensitivities are cut, such as "z=-100".
     name: for the title; by default the problem's.
     """
     if not isinstance(model, Model):
@@ -82,8 +84,13 @@ def plot(
             if panel:
                 raise InputError(f"cannot draw the medium: {error}") from None
             logging.getLogger("blockquad").info(f"note: the medium is left out: {error}")
+    if (maps := record_of(model).maps) is not None:
+        rows["sensitivity"] = [partial(sensitivity.draw, maps=maps, cut=sensitivity.cut_of(maps, section))]
+    elif section is not None:
+        raise InputError("a section applies to a file of sensitivities")
     if panel and panel not in rows:
         needs = {
+            "sensitivity": "--sensitivity or Jacobian.save",
             "medium": "a problem file with a grid",
             "survey": "a Maxwell problem with times, secondary fields, a line or a well",
         }

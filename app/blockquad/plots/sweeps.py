@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.model import Model, queries_of, reduction_of
-from blockquad.problem.toml_table import nearest
+from blockquad.model import Model, entries_named, queries_of, reduction_of
 from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points, spelled
 from blockquad.quadrature.recurrence import Recurrence
@@ -103,21 +101,7 @@ def usual_entries(estimate: Estimate) -> list[Entry]:
 
 def named_entries(model: Model, given: str | Sequence[tuple[str, str]]) -> list[Entry]:
     """From pairs of a receiver's and a source's name, or from "RECEIVER:SOURCE,…"."""
-    names, entries = model.names, []
-    sources = names[: reduction_of(model).shape.ports]
-    for item in filter(None, map(str.strip, given.split(","))) if isinstance(given, str) else given:
-        splits: list[Any] = [item]
-        if isinstance(item, str):  # A name may itself hold colons.
-            splits = [(item[:at].strip(), item[at + 1 :].strip()) for at, letter in enumerate(item) if letter == ":"]
-        if not splits or np.shape(splits[0]) != (2,):
-            raise InputError(f"entries are RECEIVER:SOURCE pairs such as {names[-1]}:{names[0]}, not {item!r}")
-        receiver, source = map(
-            str, next((pair for pair in splits if pair[0] in names and pair[1] in sources), splits[0])
-        )
-        for role, name, known in (("receiver", receiver, names), ("source", source, sources)):
-            if name not in known:
-                raise InputError(f"entries: there is no {role} {name!r}; {nearest(name, known)}")
-        entries.append((names.index(receiver), names.index(source)))
-    if not entries:
+    items = list(filter(None, map(str.strip, given.split(","))) if isinstance(given, str) else given)
+    if not items:
         raise InputError("the list of entries is empty")
-    return entries
+    return entries_named(items, model.names, reduction_of(model).shape.ports)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from blockquad.errors import InputError
+from blockquad.errors import InputError, nearest
 from blockquad.krylov.settings import COUPLINGS, POLE_SOLVERS, Settings
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.medium import MU0, Medium
@@ -21,7 +21,7 @@ from blockquad.problem import toml_table
 from blockquad.problem.evaluate import parse_evaluate
 from blockquad.problem.grid import locate, parse_grid, parse_medium
 from blockquad.problem.ports import parse_grid_ports
-from blockquad.problem.toml_table import Table, nearest
+from blockquad.problem.toml_table import Table
 from blockquad.readers.text import read_text
 
 DIMENSIONS = {"diffusion2d": 2, "maxwell3d": 3}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import json
 import math
 import re
@@ -12,7 +11,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from blockquad.errors import InputError
+from blockquad.errors import InputError, nearest
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -49,12 +48,6 @@ def load(text: str, source: str) -> dict[str, Any]:
 def quoted(text: str) -> str:
     """As a TOML string."""
     return json.dumps(text, ensure_ascii=False)
-
-
-def nearest(word: str, known: Collection[str]) -> str:
-    """A clause that offers the closest of the known words, or else all of them."""
-    close = difflib.get_close_matches(word.strip().lower(), known, n=1)
-    return f"did you mean {close[0]}?" if close else f"use one of {', '.join(known)}"
 
 
 def override(table: dict[str, Any], setting: str) -> None:

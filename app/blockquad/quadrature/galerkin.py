@@ -33,6 +33,7 @@ class Galerkin:
         self.nodes, self._vectors = np.linalg.eigh(self._mass[:order, :order])
         self._coordinates = whitening[:order, :order].T @ self._vectors
         """The eigenvectors in the columns of V."""
+        self._whitening = whitening
         self._whitened, self._outputs = outputs, outputs[:, :order] @ self._vectors
         self._coupling = self._mass[order:, :order] @ self._vectors
         self._errors = np.minimum(projection.errors, 2)  # No column of the operator is longer than 1.
@@ -59,6 +60,14 @@ class Galerkin:
         """(K + sM)⁻¹B in the columns of V."""
         sigma = shift / self.projection.pole
         return self._coordinates @ (self._outputs[: self.projection.ports] / (1 - self.nodes + sigma * self.nodes)).T
+
+    def ritz(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """W's eigenvalues on all the blocks, its eigenvectors in V's columns, and the ports and receivers in those.
+
+        The last block has been solved for too, so whatever needs no bound may as well use it.
+        """
+        nodes, vectors = np.linalg.eigh(self._mass)
+        return nodes, self._whitening.T @ vectors, self._whitened[: self._rows] @ vectors
 
     def influence(self, shifts: np.ndarray) -> np.ndarray:
         """What an error of 1 in solving for each column of the last block would add to the residual, relative to it.

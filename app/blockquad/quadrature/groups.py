@@ -85,7 +85,7 @@ class Groups(Reduction):
         if len(self.parts) < len(self.groups):
             reason = f"only {len(self.parts):,} of the {len(self.groups):,} groups of ports have been begun"
             return replace(found, error=np.full_like(found.error, np.inf), reason=reason)
-        return replace(found, reason=found.reason or LEFT_OUT)
+        return replace(found, reason=found.reason or LEFT_OUT * bool(np.isnan(found.value).any()))
 
     def truncated(self, steps: int) -> Groups:
         starts = np.cumsum([0, *(part.shape.steps for part in self.parts.values())])
@@ -104,7 +104,7 @@ class Groups(Reduction):
     stieltjes = gauss = radau = stieltjes_parameters = _refuse  # type: ignore[assignment]
 
     def _whole(self, answers: Iterable[tuple[int, Enclosure]], count: int) -> Enclosure:
-        """The groups have no block in common, so the squares of their errors add, or with no rows either, the worst."""
+        """The squares of the groups' errors add. If they have no row and no column in common, the worst counts."""
         shape, rules, radii = (count, self.rows, self.ports), {}, []
         entry_radius, entry_floor = np.full(shape, np.inf), np.zeros(shape)
         for index, found in answers:

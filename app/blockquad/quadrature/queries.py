@@ -88,6 +88,10 @@ class Query(ABC):
         """For each point, one shift that is about as hard as it is."""
         return self.shifts()
 
+    def terms(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """Shifts, and the k × shifts weights with which the resolvents sum to the answers, times s to that order."""
+        return self.shifts(), np.diag(self.shifts() ** order)
+
     def scales(self) -> np.ndarray:
         """Typical shifts that between them span all that it needs."""
         return self.typical_shifts()
@@ -249,7 +253,7 @@ class Times(Query):
         )
 
     def terms(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Shifts, and k × shifts weights with which the finest rule sums the resolvents, for fields of that order."""
+        """By the finest rule. The answers are the real parts."""
         nodes, weights = contour.rule(contour.SIZES[-1])
         times, sign = self.points[:, None], -1 if self.waveform == "off" else 1
         weights = sign * weights / times * (nodes / times) ** (order - (self.waveform != "impulse"))

@@ -99,7 +99,7 @@ class Signal(Query):
         return self.medium.fields(found, self.steady, self.steady + change, slip)
 
     def terms(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Shifts, and k × shifts weights with which the finest rule sums the resolvents, for fields of that order."""
+        """By the finest rule but for the dense one. The answers are the real parts."""
         nodes, weights, places = windows.rules()
         units, finest = np.ldexp(1.0, self.octaves)[:, None], places[-2]
         shifts = nodes[finest] / units

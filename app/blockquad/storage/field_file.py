@@ -40,4 +40,4 @@ def write(path: PathLike, rows: np.ndarray, fields: np.ndarray, task: Task) -> N
     dataset = blocks.Spread((operator.size, *values.shape[1:]), np.dtype(values.dtype), lambda: values)
     blocks.write(path, head, {"fields": dataset}, rows, operator.comm, finish=add_grid)
     if grid is not None:
-        decided(operator.comm, lambda: xdmf.describe(path, grid, query, names, np.iscomplexobj(values)))
+        decided(operator.comm, lambda: xdmf.describe_fields(path, grid, query, names, np.iscomplexobj(values)))

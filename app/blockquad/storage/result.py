@@ -25,8 +25,9 @@ from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Known, Reduction
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
-from blockquad.storage import earth
+from blockquad.storage import earth, maps
 from blockquad.storage.atomic import PathLike, replacing
+from blockquad.storage.maps import Maps
 from blockquad.version import __version__
 
 FORMAT = "blockquad"
@@ -43,6 +44,7 @@ class Record:
     names: tuple[str, ...]
     info: dict[str, Any]
     earth: Earth | None = None
+    maps: Maps | None = None
 
 
 def write(record: Record, path: PathLike) -> None:
@@ -64,6 +66,8 @@ def image(record: Record) -> bytes:
         for name, content in (("info", info), ("names", record.names), ("versions", versions)):
             file[name] = json.dumps(content, default=_plain)
         _write_reduction(file, reduction)
+        if record.maps is not None:
+            maps.write(file.create_group("sensitivity"), record.maps)
         if record.earth is not None:
             earth.write(file.create_group("earth"), record.earth)
         if reduction.steady is not None:
@@ -88,7 +92,8 @@ def read(path: PathLike) -> Record:
         names = tuple(json.loads(file["names"][()]))
         extras = {"medium": medium, "steady": _read_part(file, "steady", Known), "unbounded": file.attrs["unbounded"]}
         reduction = replace(_read_reduction(file), **extras)
-        return Record(reduction, names, info, earth.read(file["earth"]) if "earth" in file else None)
+        kept = earth.read(file["earth"]) if "earth" in file else None
+        return Record(reduction, names, info, kept, maps.read(file["sensitivity"]) if "sensitivity" in file else None)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,6 +14,7 @@ import numpy as np
 from blockquad.operators.grids.grid import Grid
 from blockquad.quadrature.queries import Query
 from blockquad.storage.atomic import PathLike, replacing
+from blockquad.storage.maps import Maps, parts_of
 
 SLAB_BYTES = 1 << 27
 
@@ -42,32 +43,64 @@ def add_grid(file: h5py.File, operator: Any) -> None:
             target[:, :, first : first + len(planes)] = (values.real if part == "re" else values.imag).swapaxes(0, 2)
 
 
-def describe(fields_path: PathLike, grid: Grid, query: Query, sources: Sequence[str], is_complex: bool) -> None:
-    """Write the XDMF file. Its time steps are the times or frequencies, or else the shifts' places in their list."""
+def describe_fields(path: PathLike, grid: Grid, query: Query, sources: Sequence[str], is_complex: bool) -> None:
+    is_flat, parts = len(grid.shape) == 2, list(itertools.product(enumerate(sources), ("re", "im")[: 1 + is_complex]))
+    kind = {"AttributeType": "Scalar", "Center": "Node"} if is_flat else {"AttributeType": "Vector", "Center": "Cell"}
+
+    def arrays(index: int) -> dict[str, str]:
+        return {
+            f"{index}/{at}/{part}": f"{'u' if is_flat else 'E'} of {name} {part * is_complex}"
+            for (at, name), part in parts
+        }
+
+    _describe(path, "grid", grid, query.noun, query.points, arrays, kind, _shape(grid))
+
+
+def describe_maps(path: PathLike, maps: Maps) -> None:
+    def arrays(index: int) -> dict[str, str]:
+        parts, name = parts_of(maps), f"sensitivity of {' to '.join(maps.entry)}"
+        datum = {f"{index}/{part}": f"{name} {part * (len(parts) > 1)}" for part in parts}
+        return datum | {"diagonal": "diagonal of JtJ", "coverage": "coverage"}
+
+    kind, shape = {"AttributeType": "Scalar", "Center": "Cell"}, (*maps.grid.shape, 1)[2::-1]
+    _describe(path, "sensitivity", maps.grid, maps.noun, maps.points, arrays, kind, shape)
+
+
+def _describe(
+    path: PathLike,
+    group: str,
+    grid: Grid,
+    noun: str,
+    points: np.ndarray,
+    arrays: Callable[[int], dict[str, str]],
+    kind: dict[str, str],
+    shape: Sequence[int],
+) -> None:
+    """Write the XDMF file, with each point's datasets and their labels.
+
+    Its time steps are the times or frequencies, or else the shifts' places in their list.
+    """
 
     def data(parent: ElementTree.Element, name: str, shape: Sequence[int]) -> None:
         item = ElementTree.SubElement(parent, "DataItem", Format="HDF", NumberType="Float", Precision="8")
         item.set("Dimensions", " ".join(map(str, shape)))
-        item.text = f"{Path(fields_path).name}:/grid/{name}"
+        item.text = f"{Path(path).name}:/{group}/{name}"
 
-    nodes, is_flat = [*(count + 1 for count in grid.shape), 1][:3], len(grid.shape) == 2
-    kind = {"AttributeType": "Scalar", "Center": "Node"} if is_flat else {"AttributeType": "Vector", "Center": "Cell"}
-    root = ElementTree.Element("Xdmf", Version="2.0")
+    nodes, root = [*(count + 1 for count in grid.shape), 1][:3], ElementTree.Element("Xdmf", Version="2.0")
     domain = ElementTree.SubElement(root, "Domain")
     series = ElementTree.SubElement(domain, "Grid", Name="fields", GridType="Collection", CollectionType="Temporal")
-    for index in np.argsort(query.points) if query.noun != "shift" else range(len(query.points)):
-        point = query.points[index]
-        step = ElementTree.SubElement(series, "Grid", Name=f"{query.noun} {point:g}", GridType="Uniform")
-        ElementTree.SubElement(step, "Time", Value=str(index if query.noun == "shift" else point))
+    for index in np.argsort(points) if noun != "shift" else range(len(points)):
+        step = ElementTree.SubElement(series, "Grid", Name=f"{noun} {points[index]:g}", GridType="Uniform")
+        ElementTree.SubElement(step, "Time", Value=str(index if noun == "shift" else points[index]))
         ElementTree.SubElement(step, "Topology", TopologyType="3DRectMesh", Dimensions=" ".join(map(str, nodes[::-1])))
         geometry = ElementTree.SubElement(step, "Geometry", GeometryType="VXVYVZ")
         for name, count in zip("xyz", nodes, strict=True):
             data(geometry, name, [count])
-        for (source, name), part in itertools.product(enumerate(sources), ("re", "im")[: 1 + is_complex]):
-            label = "".join(filter(str.isprintable, f"{'u' if is_flat else 'E'} of {name} {part * is_complex}")).strip()
-            data(ElementTree.SubElement(step, "Attribute", kind, Name=label), f"{index}/{source}/{part}", _shape(grid))
+        for name, label in arrays(index).items():
+            label = "".join(filter(str.isprintable, label)).strip()
+            data(ElementTree.SubElement(step, "Attribute", kind, Name=label), name, shape)
     ElementTree.indent(root)
-    with replacing(path_of(fields_path)) as partial:
+    with replacing(path_of(path)) as partial:
         ElementTree.ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
 
 

@@ -256,19 +256,32 @@ def shifted(array: np.ndarray, offset: Sequence[int] | np.ndarray) -> np.ndarray
 
 def lumped(grid: Grid, medium: Medium, axis: int | None, sites: Sequence[np.ndarray]) -> np.ndarray:
     """∫σ dV over the dual cells of the edges along `axis`, or of the nodes if that is None; inf on the boundary."""
+    total = np.array(0.0)
+    for _, part in mass_parts(grid, medium, axis, sites):
+        total = total + part
+    if medium.blend and axis is not None and None in map(spans_of, medium.regions):
+        volume = math.prod(sum(length for _, length in side) for side in _sides(grid, axis, sites))
+        total = volume * sealed(grid, axis, sites, total / volume, medium.regions, of_regions(medium, axis))
+    return np.where(is_unknown(grid, axis, sites), total, np.inf)
+
+
+def mass_parts(
+    grid: Grid, medium: Medium, axis: int | None, sites: Sequence[np.ndarray]
+) -> Iterator[tuple[tuple[np.ndarray, ...], np.ndarray]]:
+    """Each of the cells about these edges or nodes, and its ∫σ dV within their dual cells."""
+    for corner in itertools.product(*_sides(grid, axis, sites)):
+        cell, lengths = zip(*corner, strict=True)
+        yield cell, math.prod(lengths[:-1]) * (lengths[-1] * medium.at(grid, axis or 0, cell))
+
+
+def _sides(grid: Grid, axis: int | None, sites: Sequence[np.ndarray]) -> list[list[tuple[np.ndarray, np.ndarray]]]:
+    """Along each axis, the cells that the dual cells reach into, and how far."""
     sides = []
     for other, (index, widths) in enumerate(zip(sites, grid.widths, strict=True)):
         steps, share = ([0], 1.0) if other == axis else ([-1, 0], 0.5)
         cells = [np.clip(index + step, 0, len(widths) - 1) for step in steps]
         sides.append([(cell, share * widths[cell]) for cell in cells])
-    total = np.array(0.0)
-    for corner in itertools.product(*sides):
-        cell, lengths = zip(*corner, strict=True)
-        total = total + math.prod(lengths[:-1]) * (lengths[-1] * medium.at(grid, axis or 0, cell))
-    if medium.blend and axis is not None and None in map(spans_of, medium.regions):
-        volume = math.prod(sum(length for _, length in side) for side in sides)
-        total = volume * sealed(grid, axis, sites, total / volume, medium.regions, of_regions(medium, axis))
-    return np.where(is_unknown(grid, axis, sites), total, np.inf)
+    return sides
 
 
 def is_unknown(grid: Grid, axis: Any, sites: Sequence[np.ndarray]) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 
 from blockquad.operators.grids.blend import AIR, is_cut, painted
 from blockquad.operators.grids.gridded import GridOperator, sampled
@@ -16,6 +17,8 @@ ON_THE_FACE = 1e-6
 """A point within this share of a cell of an interface is on it, and so counts as on its more conductive side."""
 JUMPS = (1.1, 1.3)
 """Up to the first ratio σ counts as smooth, and from the second as a jump. The weights pass smoothly between them."""
+STEEP = (0.25, 0.6)
+"""The same for the share of a jump between level edges that no slope explains."""
 SAMPLES = 1000
 
 
@@ -28,11 +31,15 @@ class AcrossJumps:
 
     def __init__(self, operator: GridOperator, linear: Weights, at: Sequence[float]) -> None:
         grid, axis, self._linear = operator.grid, linear.axis, linear
-        steps = np.array(list(itertools.product(*([0] if other == axis else [-1, 0] for other in range(3)))))
-        self.cells = [(linear.sites[a] + steps[:, a, None]).clip(0, grid.shape[a] - 1) for a in range(3)]
-        """The four about each edge."""
-        areas = np.prod([grid.widths[a][self.cells[a]] for a in range(3) if a != axis], axis=0)
-        self._parts = sampled(operator, self.cells) * areas / areas.sum(axis=0)
+        # The cells about the edges, and for level ones a layer more above and below.
+        self._spare = int(axis != 2)
+        lows, highs = linear.sites.min(axis=1) - (np.arange(3) != axis), linear.sites.max(axis=1) + 1
+        spans = [np.arange(lows[a] - self._spare * (a == 2), highs[a] + self._spare * (a == 2)) for a in range(3)]
+        self.cells = np.broadcast_arrays(
+            *np.ix_(*(span.clip(0, n - 1) for span, n in zip(spans, grid.shape, strict=True)))
+        )
+        self._sigma = sampled(operator, self.cells)
+        self._areas = np.prod([grid.widths[a][self.cells[a]] for a in range(3) if a != axis], axis=0)
         (own, _), first = self._on_edges(1.0), int(linear.sites[axis, 0])
         below, above = grid.widths[axis][first : first + 2] / 2
         offset = float(np.clip(at[axis] - grid.nodes[axis][first + 1], -below, above))
@@ -40,7 +47,6 @@ class AcrossJumps:
         self._is_upper = np.full((2, 2), offset > 0) if offset else own[1] > own[0]
         cut = _within_blend(operator, axis, at, first, int(self._is_upper.sum() > 2)) if operator.medium.blend else None
         self._is_cut, self._lengths = cut is not None, cut or (below, above, offset, 1.0)
-        self._is_slope = axis != 2 and _is_slope(operator, axis, linear.sites)
         # Air beside the earth is a step in a slope, and no cliff at which the current would stop.
         other = np.where(self._is_upper, own[0], own[1])
         self._is_step = (axis != 2) & (other <= np.minimum(AIR, 1e-2 * own.max(axis=0)))
@@ -53,8 +59,7 @@ class AcrossJumps:
         shares = np.array([across[1] * above - here * offset, across[0] * below + here * offset])
         shares *= factor * own / np.where(is_upper, own[1], own[0]) / shares.sum(axis=0)
         jump = np.abs(np.log([own[1] / own[0], across[1] / across[0]])).max(axis=0)
-        ramp = np.interp(jump, np.log(JUMPS), [0, 1]) + self._is_cut
-        weight = 0 if self._is_slope else np.where(ramp < 1, ramp**2 * (3 - 2 * ramp), 1)
+        weight = np.maximum(_ramp(jump, np.log(JUMPS)), self._is_cut) * self._steepness(scales)
         found = np.where(
             self._is_step,
             np.array([~is_upper, is_upper]) * values.sum(axis=0),
@@ -64,7 +69,7 @@ class AcrossJumps:
 
     def slopes(self) -> np.ndarray:
         """8 × the shape of `cells`: how each weight changes with ln σ of each cell."""
-        steps = 1e-5 * np.eye(self._parts[0].size).reshape(-1, *self._parts[0].shape)
+        steps = 1e-5 * np.eye(self._areas.size).reshape(-1, *self._areas.shape)
         if np.array_equal(self.weights().values, self._linear.values):
             return np.zeros((8, *steps.shape[1:]))
         changes = [self.weights(np.exp(step)).values - self.weights(np.exp(-step)).values for step in steps]
@@ -72,21 +77,32 @@ class AcrossJumps:
 
     def _on_edges(self, scales: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """σ along the axis and across it."""
-        sigma, axis = (self._parts * scales).sum(axis=1), self._linear.axis
+        axis = self._linear.axis
+        sums = np.array([*(self._sigma * scales * self._areas), self._areas])[
+            ..., self._spare : self._areas.shape[2] - self._spare
+        ]
+        for other in {0, 1, 2} - {axis}:
+            sums = sliding_window_view(sums, 2, axis=1 + other).sum(axis=-1)
+        sigma = sums[:3] / sums[3]
         return self._paired(sigma[axis]), self._paired(np.delete(sigma, axis, 0).mean(axis=0))
+
+    def _steepness(self, scales: np.ndarray | float) -> float:
+        """0 if the jump between level edges is an interface that rises by a cell or less. E runs along that."""
+        if (axis := self._linear.axis) == 2:
+            return 1.0
+        columns = np.moveaxis(np.log(self._sigma[axis] * scales), axis, 0)
+        nearby, other = sliding_window_view(columns, 3, axis=2), columns[::-1, :, 1:-1]
+        unexplained = np.maximum(nearby.min(axis=3) - other, other - nearby.max(axis=3)).max()
+        return float(_ramp(unexplained / (np.abs(other[1] - other[0]).max() + 1e-9), STEEP))
 
     def _paired(self, values: np.ndarray) -> np.ndarray:
         return np.moveaxis(values.reshape(2, 2, 2), self._linear.axis, 0)
 
 
-def _is_slope(operator: GridOperator, axis: int, sites: np.ndarray) -> bool:
-    """Whether the jump between these level edges is an interface that rises by a cell or less. E runs along that."""
-    reach = {axis: (0, 1), 1 - axis: (1, 1), 2: (2, 2)}
-    spans = [np.arange(sites[a].min() - reach[a][0], sites[a].max() + reach[a][1]) for a in range(3)]
-    cells = np.ix_(*(span.clip(0, count - 1) for span, count in zip(spans, operator.grid.shape, strict=True)))
-    columns = np.moveaxis(sampled(operator, cells)[axis], axis, 0)
-    nearby, other = np.lib.stride_tricks.sliding_window_view(columns, 3, axis=2), columns[::-1, :, 1:-1]
-    return bool(((0.999 * nearby.min(axis=3) <= other) & (other <= 1.001 * nearby.max(axis=3))).all())
+def _ramp(x: np.ndarray, ends: ArrayLike) -> np.ndarray:
+    """Smoothly from 0 to 1, so that the fields have derivatives by σ."""
+    share = np.interp(x, np.asarray(ends, float), [0, 1])
+    return share**2 * (3 - 2 * share)
 
 
 def _within_blend(

@@ -13,8 +13,8 @@ NULL = 1e-6
 
 
 @np.errstate(all="ignore")
-def primary(receiver: Dipole | Loop, source: Dipole | Loop) -> float:
-    """H in A/m; NaN for a pair that is null-coupled or touches."""
+def primary(receiver: Dipole | Loop, source: Dipole | Loop, *, null: float = NULL) -> float:
+    """H in A/m; NaN for a pair that touches, or is null-coupled by that share."""
     one, other = sorted((receiver, source), key=lambda port: isinstance(port, Loop))
     if isinstance(one, Loop):
         assert isinstance(other, Loop)
@@ -23,7 +23,7 @@ def primary(receiver: Dipole | Loop, source: Dipole | Loop) -> float:
     else:
         field = _field(other, np.array(one.at))
         value, size = field @ one.direction, np.linalg.norm(field)
-    return float(value * moment_of(source)) if NULL * size < abs(value) < np.inf else np.nan
+    return float(value * moment_of(source)) if null * size < abs(value) < np.inf else np.nan
 
 
 def _sides(loop: Loop) -> tuple[np.ndarray, np.ndarray]:

@@ -75,9 +75,7 @@ def main():
     difference = np.linalg.norm((gradient - ours)[is_earth]) / np.linalg.norm(ours)
     every = COMM.allgather((seconds, difference))
     for (point, source), (seconds, difference) in zip(jobs, every, strict=True):
-        say(
-            f"emg3d, port {source} at {FREQUENCIES[point]:.3g} Hz: {seconds.round(1)} s; gradient off by {difference:.2%}"
-        )
+        say(f"emg3d, port {source} at {FREQUENCIES[point]:.3g} Hz: {seconds.round(1)} s; gradient {difference:.2%} off")
     whole = (
         np.mean([seconds @ [1, INNER, INNER + 1] for seconds, _ in every]) * len(ports) * len(FREQUENCIES) / COMM.size
     )

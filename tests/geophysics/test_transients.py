@@ -187,3 +187,9 @@ def test_a_gate_draws_on_several_poles():
     assert len(model.info["poles"]) > 1 and model.converged
     assert (np.abs(found.value - exact) <= found.entry_error).all()
     assert (found.entry_error <= 1e-4 * np.abs(found.value)).all()
+
+
+def test_one_port_needs_no_list_and_an_endless_lag_has_no_bound():
+    model = bq.reduce(bq.Maxwell3D(*earth(), mu=MU), PORTS[0], receivers=RECEIVERS[0], times=[1], pole="auto")
+    found = model.transient([1e50], WAVEFORMS["trapezoid"])
+    assert found.value.shape == (1, 2, 1) and np.isinf(found.error).all() and found.reason

@@ -113,7 +113,7 @@ class Reduction(ABC):
         return (self.truncated(steps).answer(query) for steps in counts)
 
     def estimate(self, enclosure: Enclosure) -> Estimate:
-        error, entry_error = enclosure.error, enclosure.entry_error
+        error, entry_error = (np.where(np.isnan(one), np.inf, one) for one in (enclosure.error, enclosure.entry_error))
         reason = self.unbounded
         if self.is_indefinite:
             below = f"A has an eigenvalue below lowest = {self.lowest:g}"

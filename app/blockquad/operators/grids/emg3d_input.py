@@ -11,7 +11,7 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.medium import Medium
-from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Port, Wire
 
 
 def is_model(given: Any) -> bool:
@@ -62,7 +62,7 @@ def _named(given: Any) -> list[tuple[str | None, Any]] | None:
         return [(str(name), port) for name, port in given.items()]
     if isinstance(given, list | tuple):
         return [(None, port) for port in given]
-    return [(None, given)] if _is(given, "Wire") else None
+    return [(None, given)] if _is(given, "Wire") or isinstance(given, Port) else None
 
 
 def _port(given: Any, name: str | None) -> Any:

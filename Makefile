@@ -24,7 +24,7 @@ run: install
 install: .venv/installed
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 campaign: .venv/installed-dev
 	mpiexec -n $(RANKS) $(BIN)/python -m mpi4py tests/campaign.py

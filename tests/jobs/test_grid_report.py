@@ -71,3 +71,8 @@ def test_a_run_warns_as_a_dry_run_does(tmp_path):
     assert run.returncode == 0 and found == [line for line in dry.stdout.splitlines() if line.startswith("warning: ")]
     assert "mu = 1 looks like a relative permeability" in found[0] and "too coarse" in found[1]
     assert bq.load(tmp_path / "maxwell3d.h5").info["warnings"] == [line[9:] for line in found]
+
+
+def test_a_secondary_field_needs_a_larger_grid():
+    assert "too small for the skin depth at 900 Hz" in report("grid.padding=[11, 8, 11]", name="airborne-line")
+    assert "warning" not in report("grid.padding=[11, 8, 11]", "evaluate.secondary=false", name="airborne-line")

@@ -131,7 +131,7 @@ def test_an_exception_in_progress_reaches_every_rank_and_loses_nothing():
         (lambda: bq.run(MATRIX), "reduce takes matrices"),
         (lambda: bq.run("diffusion2d", overrides={"solver.rtol": 1}), "list of texts"),
         (lambda: bq.plot("out.h5"), "load reads one"),
-        (lambda: bq.plot(bq.reduce(MATRIX, PORTS, steps=1), panel="bode"), "one of survey"),
+        (lambda: bq.plot(bq.reduce(MATRIX, PORTS, steps=1), panel="bode"), "one of sensitivity, survey"),
         (lambda: bq.reduce(MATRIX, PORTS, steps=1).export("a.npz", form="zpk"), "one of state-space"),
     ],
 )

@@ -3,12 +3,13 @@ import pytest
 import scipy.sparse as sp
 
 from blockquad.operators.grids.grid import Grid
+from blockquad.operators.grids.gridded import GridOperator
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Wire
 from blockquad.runtime import PETSc
 from blockquad.solvers.static import static_response
 from launch import on_ranks
-from plain_grids import direct_fields, plain_maxwell, port_weights, refined_solve, rough_grid
+from plain_grids import direct_fields, plain_maxwell, refined_solve, rough_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::blockquad.errors.AccuracyWarning")
 
@@ -40,7 +41,8 @@ def direct_static(operator, sigmas):
     curl, faces, mass, gradient = plain_maxwell(operator, sigmas)
     volumes = plain_maxwell(operator, [1, 1, 1])[2]
     electric = np.array([port.kind == "electric" for port in PORTS])
-    weights = port_weights(operator, PORTS) * np.where(electric, 1, np.sqrt(operator.mu))
+    columns = GridOperator.columns(operator, PORTS).toarray()  # Not grounded, so that a dipole stays in the air.
+    weights = columns * np.sqrt(mass)[:, None] * np.where(electric, 1, np.sqrt(operator.mu))
     poisson, exact = gradient.T @ sp.diags(mass) @ gradient, gradient.astype(np.longdouble)
     potential = refined_solve(poisson, lambda x: exact.T @ (mass[:, None] * (exact @ x)), exact.T @ weights)
     field = -(exact @ potential) * electric

@@ -22,7 +22,8 @@ from blockquad.quadrature.waveform import Waveform
 
 FEWEST_CELLS, ADVISED_CELLS = 2.5, 3
 """In a skin depth."""
-DEPTHS_TO_BOUNDARY = 2
+DEPTHS_TO_BOUNDARY, DEPTHS_FOR_SECONDARY = 2, 4
+"""The in-phase part of a secondary field comes from far away."""
 OFFSETS_THROUGH_AIR, OFFSETS_IN_THE_NEAR_ZONE, OFFSETS_FOR_SECONDARY = 3, 4, 30
 """How far a boundary must be, in the survey's longest offsets. A secondary field misses the first power of that."""
 MOST_LINES = 40
@@ -90,9 +91,15 @@ def grid_report(task: Task) -> Report:
     )
     # Well within a skin depth, a field falls off with the offset whatever the frequency.
     near = (OFFSETS_FOR_SECONDARY if task.settings.secondary else OFFSETS_IN_THE_NEAR_ZONE) * offset or np.inf
+    harmonic = DEPTHS_FOR_SECONDARY if task.settings.secondary else DEPTHS_TO_BOUNDARY
+
+    def reach(one: _Depth, sigma: float) -> float:
+        depth = one.size / np.sqrt(sigma)
+        return min(harmonic * depth, near) if one.is_harmonic else DEPTHS_TO_BOUNDARY * depth
+
     needed, side, name = max(
         (
-            (min(DEPTHS_TO_BOUNDARY * one.size / np.sqrt(sigma), near if one.is_harmonic else np.inf), side, one.name)
+            (reach(one, sigma), side, one.name)
             for one in sorted(depths, reverse=True)
             for side, (_, sigma) in sides.items()
         ),

@@ -33,7 +33,7 @@ def chosen_couplings(operator: Maxwell3D, ports: Sequence[Any], receivers: Seque
 def groups_of(
     couplings: Any, ports: Sequence[Any], receivers: Sequence[Any], *, all_columns: bool = False
 ) -> tuple[Group, ...]:
-    """None for one block. With `all_columns` the receivers join the blocks, so they are split up too."""
+    """Empty for one block. With `all_columns` the receivers join the blocks, so they are split up too."""
     name, count = couplings if isinstance(couplings, str) else "chosen", len(ports)
     if name == "all" and not (all_columns and len(receivers) > max(WIDEST_GROUP, WIDEST_TILE - count)):
         return ()

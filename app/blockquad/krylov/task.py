@@ -12,15 +12,14 @@ import numpy as np
 import scipy.sparse
 
 from blockquad.errors import InputError
-from blockquad.krylov.couplings import chosen_couplings, groups_of, note_on
+from blockquad.krylov.couplings import groups_of, note_on
 from blockquad.krylov.settings import Settings
+from blockquad.krylov.survey import couplings_of, medium_of, surveyed
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
-from blockquad.operators.grids.emg3d_input import ports_of
 from blockquad.operators.grids.gridded import GridOperator
-from blockquad.operators.grids.ground import placed
 from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.ports import described, moment_of
+from blockquad.operators.grids.ports import described
 from blockquad.operators.matrix import MatrixOperator
 from blockquad.parallel.collective import together
 from blockquad.parallel.memory import available_bytes, gigabytes
@@ -72,7 +71,7 @@ class Task:
         if settings.steps is None and not settings.has_points:
             raise InputError("nothing says when to stop: give shifts, times or frequencies, or a number of steps")
         if isinstance(operator, Maxwell3D):
-            ports, receivers, remarks = _surveyed(operator, ports, receivers)
+            ports, receivers, remarks = surveyed(operator, ports, receivers)
             notes = [*notes, *remarks]
         active = Columns.of(ports, operator, "B")
         if active.count == 0:
@@ -83,8 +82,8 @@ class Task:
             names = [port.name if port else None for part in (active, passive) for port in _ports(part)]
         taken = set(names)
         labels = tuple(name or f"{'column ' * (str(index) in taken)}{index}" for index, name in enumerate(names))
-        medium = _medium(operator, [*_ports(active), *_ports(passive)])
-        settings = replace(settings, couplings=_couplings(operator, active, passive, settings, medium is not None))
+        medium = medium_of(operator, [*_ports(active), *_ports(passive)])
+        settings = replace(settings, couplings=couplings_of(operator, active, passive, settings, medium is not None))
         if settings.keeps_bases and (
             not isinstance(operator, GridOperator) or len(active.ports) + len(passive.ports) < len(labels)
         ):
@@ -110,10 +109,8 @@ class Task:
         bottom = bottom_of(operator, "auto" if is_auto else settings.lowest, min(sizes, default=np.inf))
         if must_rise and bottom.lowest <= 0:
             raise InputError(no_response_at_zero(bottom.lowest, isinstance(operator, Maxwell3D)))
-        task = cls(
-            operator, active, passive, labels, medium, settings, [], (*notes, *operator.notes), grounds=conductances
-        )
-        task = replace(task, groups=groups)
+        notes = (*notes, *operator.notes)
+        task = cls(operator, active, passive, labels, medium, settings, [], notes, grounds=conductances, groups=groups)
         if medium is not None and not dry and task._wants_static(queries):
             assert isinstance(operator, Maxwell3D)
             task = replace(task, medium=with_static(medium, operator, task.everyone, active.count, groups))
@@ -199,37 +196,6 @@ def _check_fixed(operator: MatrixOperator, ports: Columns, names: Sequence[str])
 
 def _ports(columns: Columns) -> Sequence[Any]:
     return columns.ports or [None] * columns.count
-
-
-def _surveyed(operator: Maxwell3D, ports: Any, receivers: Any) -> tuple[Any, Any, list[str]]:
-    """As our own ports, on the ground where they belong; and notes on that."""
-    found, notes = [], []
-    for given, role in zip(ports_of(ports, receivers), ("port", "receiver"), strict=True):
-        given, remarks = placed(operator, given, role) if isinstance(given, list) else (given, [])
-        found.append(given)
-        notes += remarks
-    return found[0], found[1], notes
-
-
-def _medium(operator: Operator, everyone: list[Any]) -> Electromagnetics | None:
-    if not isinstance(operator, Maxwell3D) or None in everyone:
-        return None
-    electric, moments = np.array([port.kind == "electric" for port in everyone]), np.array([*map(moment_of, everyone)])
-    return Electromagnetics(operator.mu, electric, moments=None if (moments == 1).all() else moments)
-
-
-def _couplings(operator: Operator, ports: Columns, receivers: Columns, settings: Settings, is_survey: bool) -> Any:
-    """Shifts and a number of steps belong to the paper's F, which has all its entries."""
-    is_survey = is_survey and settings.steps is None
-    if settings.coupling_name not in ("auto", "all") and not is_survey:
-        raise InputError(
-            f'couplings = "{settings.coupling_name}" needs a Maxwell problem, and a tolerance in place of steps'
-        )
-    if settings.coupling_name != "auto":
-        return settings.couplings
-    if not (isinstance(operator, Maxwell3D) and is_survey) or len(settings.points("shifts")):
-        return "all"
-    return chosen_couplings(operator, ports.ports, receivers.ports)
 
 
 def _check_width(operator: Operator, width: int, dry: bool) -> None:

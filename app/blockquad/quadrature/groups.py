@@ -83,7 +83,7 @@ class Groups(Reduction):
     def estimate(self, enclosure: Enclosure) -> Estimate:
         found = super().estimate(enclosure)
         if len(self.parts) < len(self.groups):
-            reason = f"only {len(self.parts):,} of the {len(self.groups):,} groups of ports have been begun"
+            reason = f"the run has reached only {len(self.parts):,} of its {len(self.groups):,} groups of ports"
             return replace(found, error=np.full_like(found.error, np.inf), reason=reason)
         return replace(found, reason=found.reason or LEFT_OUT * bool(np.isnan(found.value).any()))
 

@@ -54,6 +54,7 @@ class Job:
     def __init__(
         self, task: Task, control: Control, record: Mapping[str, Any] | None = None, *, is_quiet: bool = False
     ) -> None:
+        """A job that `is_quiet` serves another, and its model goes no further."""
         self._is_quiet = is_quiet
         self._known: Known | None = None
         self.task, self.control, self.comm = task, control, task.operator.comm
@@ -62,7 +63,7 @@ class Job:
         self._warnings: list[str] = []
         self._earth: Earth | None = None
         operator, lacks_static = task.operator, task.medium is not None and task.medium.static is None
-        if lacks_static and isinstance(operator, GridOperator) and "problem" not in self._record:
+        if lacks_static and isinstance(operator, GridOperator) and "problem" not in self._record and not is_quiet:
             self._earth = Earth.copied(operator.grid, operator.medium)
         self._seconds = {"assemble": 0.0, "iterate": 0.0}
         self._clock = control.began
@@ -95,7 +96,8 @@ class Job:
 
     def _advise(self) -> None:
         """Rules of thumb only go to `info` when a program has built the grid, as it may mean to."""
-        doubts, advice = permeability_warnings(self.task), grid_report(self.task).warnings
+        doubts = permeability_warnings(self.task)
+        advice = [] if self._is_quiet else grid_report(self.task).warnings
         self._warnings = doubts + advice
         for text in self._warnings if "problem" in self._record else doubts:
             warnings.warn(text, AccuracyWarning, stacklevel=4)

@@ -15,7 +15,7 @@ from blockquad.model import Model, answers
 from blockquad.operators.grids.gridded import GridOperator, extremes
 from blockquad.parallel.collective import released
 from blockquad.parallel.memory import available_bytes, gigabytes
-from blockquad.quadrature.queries import KINDS, Query, Times
+from blockquad.quadrature.queries import KINDS, Times
 from blockquad.sensitivity.assembly import static_terms, terms_of
 from blockquad.sensitivity.cells import Slopes
 from blockquad.sensitivity.jacobian import Jacobian
@@ -50,16 +50,19 @@ def jacobian_of(job: Job, model: Model) -> Jacobian:
     job.close()
     shares = np.full(len(query.points), query.steady) if query.is_transient else 1.0 * query.is_special()
     if shares.any() and any(port.kind == "electric" for port in task.ports.ports):
-        with released(Job(_almost_static(task, query, task.operator), Control(), is_quiet=True), comm) as static:
+        with released(Job(_almost_static(task, task.operator), Control(), is_quiet=True), comm) as static:
             static.finish()
             terms += static_terms(static.run, query, slopes, shares)
     return Jacobian(model, data, query, task.operator.grid, slopes, terms, comm)
 
 
-def _almost_static(task: Task, query: Query, operator: GridOperator) -> Task:
+def _almost_static(task: Task, operator: GridOperator) -> Task:
     """The first block solves it."""
-    extent = max(nodes[-1] - nodes[0] for nodes in operator.grid.nodes)
-    slowest = 100 / (operator.mu * extremes(operator)[1] * extent**2)
-    pole = ALMOST_STATIC * float(min((np.abs(one.scales()).min() for one in task.queries), default=slowest))
+    if task.queries:
+        least = min(np.abs(one.scales()).min() for one in task.queries)
+    else:
+        extent = max(nodes[-1] - nodes[0] for nodes in operator.grid.nodes)
+        least = 100 / (operator.mu * extremes(operator)[1] * extent**2)
+    pole = ALMOST_STATIC * float(least)
     points = {"shifts": None, "times": None, "frequencies": None, "checkpoint_seconds": None}
     return replace(task, settings=replace(task.settings, **points, pole=pole, steps=1, enrich=0), queries=[], notes=())  # type: ignore[arg-type]

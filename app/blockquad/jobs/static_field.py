@@ -18,7 +18,8 @@ NEED = "a switch-off, a steady current or a secondary field needs the static fie
 
 def static_field(model: Model) -> Electromagnetics:
     """From the grid and medium that the model keeps, or from its problem's text. This starts PETSc."""
-    info, reduction, earth = model.info, record_of(model).reduction, record_of(model).earth
+    record = record_of(model)
+    info, reduction, earth = record.info, record.reduction, record.earth
     if earth is None and "problem" not in info:
         raise InputError(f"{NEED}, which this file does not hold; run again with times")
     if current_launch() and "blockquad.runtime" not in sys.modules:
@@ -29,11 +30,8 @@ def static_field(model: Model) -> Electromagnetics:
     from blockquad.runtime import MPI
     from blockquad.solvers.static import with_static
 
-    medium, ports, groups = (
-        reduction.medium,
-        reduction.shape.ports,
-        reduction.groups if isinstance(reduction, Groups) else (),
-    )
+    medium, ports = reduction.medium, reduction.shape.ports
+    groups = reduction.groups if isinstance(reduction, Groups) else ()
     assert medium is not None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # The run has given them.

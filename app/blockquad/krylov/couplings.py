@@ -57,7 +57,8 @@ def groups_of(
         heard = np.flatnonzero(wanted[:, block].any(axis=1))
         for rows in _split(heard, max(WIDEST_GROUP, WIDEST_TILE - len(block))) if all_columns else [heard]:
             groups.append(_group(block, listeners[rows], wanted[np.ix_(rows, block)], False))
-    groups[0].wanted[: count * (name == "all")] = True
+    if name == "all":
+        groups[0].wanted[:count] = True  # The sources' couplings to each other, once.
     return tuple(groups)
 
 
@@ -85,9 +86,9 @@ def note_on(couplings: str, groups: Sequence[Group]) -> str:
         "receivers": "the couplings to the receivers",
         "chosen": "the chosen couplings",
     }
-    how = [f"in {len(groups):,} groups"] * (len(groups) > 1) + ["with the receivers as the block"] * groups[
-        0
-    ].is_reciprocal
+    how = [f"in {len(groups):,} groups"] if len(groups) > 1 else []
+    if groups[0].is_reciprocal:
+        how.append("with the receivers as the block")
     return f'only {what[couplings]} are computed{", " * bool(how)}{" and ".join(how)}; couplings = "all" gives the rest'
 
 

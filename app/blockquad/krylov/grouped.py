@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class GroupedRun(Run):
         assert isinstance(saved, Groups)
         *earlier, latest = saved.parts
         for index in () if self.task.settings.keeps_bases else earlier:
-            standing = decided(self.task.operator.comm, lambda at=index: self._judged(at, saved.parts[at]))  # type: ignore[misc]
+            standing = decided(self.task.operator.comm, partial(self._judged, index, saved.parts[index]))
             if standing.is_final:
                 self._parts[index] = saved.parts[index]
                 self._outcomes[index] = Outcome("converged" if standing.is_met else "rounding", standing)

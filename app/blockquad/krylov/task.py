@@ -119,9 +119,8 @@ class Task:
     def part(self, index: int) -> Task:
         """One of its groups, as a task of its own."""
         group, settings = self.groups[index], self.settings
-        values = scipy.sparse.hstack([self.ports.values, self.receivers.values], format="csc")
         ports, receivers = (
-            Columns(self.operator, values[:, members].tocoo(), ports=[self.everyone[at] for at in members])
+            Columns(self.operator, self._columns[:, members].tocoo(), ports=[self.everyone[at] for at in members])
             for members in np.split(group.members, [group.wanted.shape[1]])
         )
         if settings.norm_rtol is not None and not are_apart(self.groups):
@@ -131,6 +130,10 @@ class Task:
         return Task(
             self.operator, ports, receivers, names, self.medium and group.medium(self.medium), settings, []
         ).above(self.bottom)
+
+    @cached_property
+    def _columns(self) -> scipy.sparse.csc_matrix:
+        return scipy.sparse.hstack([self.ports.values, self.receivers.values], format="csc")
 
     def _wants_static(self, queries: list[Query]) -> bool:
         """A model can find it later, but only with PETSc and the medium. So find it now if it may well be needed."""

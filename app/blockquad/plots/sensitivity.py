@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from matplotlib.colors import LogNorm, SymLogNorm
 
 from blockquad.errors import InputError
-from blockquad.operators.grids.grid import AXES, Grid, along
+from blockquad.operators.grids.grid import AXES, Grid, cell_volumes
 from blockquad.plots.canvas import literal
 from blockquad.quadrature.queries import spelled
 from blockquad.storage.maps import Maps, parts_of
@@ -36,8 +35,7 @@ def cut_of(maps: Maps, section: str | None) -> tuple[int, int] | None:
 def draw(figure: Any, maps: Maps, cut: tuple[int, int] | None) -> None:
     """Fill an empty figure with the datum at the middle point, by volume, and with the coverage."""
     grid, point = maps.grid, len(maps.points) // 2
-    volumes = math.prod(along(widths, axis, len(grid.shape)) for axis, widths in enumerate(grid.widths))
-    datum, names = maps.datum[point] / volumes, " ← ".join(map(literal, maps.entry))
+    datum, names = maps.datum[point] / cell_volumes(grid), " ← ".join(map(literal, maps.entry))
     titles = [
         f"{part * np.iscomplexobj(datum)} {names}, {maps.noun} {spelled(maps.points[point], digits=3)}"
         for part in parts_of(maps)

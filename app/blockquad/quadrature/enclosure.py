@@ -105,6 +105,10 @@ class Enclosure:
             np.full_like(self.ceiling, np.inf),
         )
 
+    def with_missed(self, missed: np.ndarray) -> Enclosure:
+        """With a contour rule's own error in each entry's floor. NaN, from an unknown ceiling, counts as inf."""
+        return replace(self, entry_floor=self.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
+
     def plus(self, other: Enclosure) -> Enclosure:
         return Enclosure(*(getattr(self, part.name) + getattr(other, part.name) for part in fields(self)))
 

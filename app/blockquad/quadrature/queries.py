@@ -239,9 +239,7 @@ class Times(Query):
             trial = on_contour.summed(weights[:, None, None] * nodes[:, None, None] ** orders * units[:, None])
             defects = np.array([contour.defect(size, order) for order in (-1, 0, 1)])[orders + 1]
             missed = defects * units * ceiling[:, :, None] * ceiling[:, None, :ports]
-            trials.append(
-                replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
-            )
+            trials.append(trial.with_missed(missed))
         if not self.lowest:
             return self._in_si(best_of(trials))
         with np.errstate(over="ignore", invalid="ignore"):

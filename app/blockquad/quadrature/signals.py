@@ -122,9 +122,7 @@ class Signal(Query):
             trial = resolvents[1:][part].summed(factors)
             defects = [[windows.defect(rule, self.rates - 1 + e - depth) for e in (0, 1)] for depth in windows.DEPTHS]
             missed = (masses @ defects)[:, is_electric.astype(int)] * units * np.outer(ceiling, ceiling[:ports])
-            trials.append(
-                replace(trial, entry_floor=trial.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
-            )
+            trials.append(trial.with_missed(missed))
         return best_of(trials), places
 
     def _total(self, parts: Sequence[Enclosure], places: Sequence[np.ndarray]) -> Enclosure:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -64,7 +63,7 @@ def _term(
 def _modes(run: Run, band: Band, slopes: Slopes) -> Modes:
     """The basis is given up a few vectors at a time, so that it is never held twice."""
     projection = band.projection
-    nodes, coordinates, outputs = decided(run.task.operator.comm, partial(lambda one: Galerkin(one).ritz(), projection))
+    nodes, coordinates, outputs = decided(run.task.operator.comm, lambda: Galerkin(projection).ritz())
     vectors, done = np.empty((len(nodes), len(slopes.kept))), 0
     for shelf in band.basis.drained():
         vectors[done : done + len(shelf)] = run.as_fields(shelf)[:, slopes.kept]

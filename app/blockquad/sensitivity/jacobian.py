@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
 from blockquad.model import Model, place_of, record_of
-from blockquad.operators.grids.grid import Grid, along, finite
+from blockquad.operators.grids.grid import Grid, cell_volumes, finite
 from blockquad.parallel.collective import decided
 from blockquad.quadrature.queries import Query
 from blockquad.quadrature.response import Estimate, strongest, told_from_zero
@@ -120,9 +120,9 @@ class Jacobian:
         counts = told_from_zero(self.data) & ~np.eye(value.shape[1], value.shape[2], dtype=bool)
         counts = counts if counts.any() else told_from_zero(self.data)
         plain, relative = self._diagonals([np.ones(value.shape), counts / np.where(counts, np.abs(value), 1) ** 2])
-        volumes = math.prod(along(widths, axis, plain.ndim) for axis, widths in enumerate(self._grid.widths))
+        coverage = np.sqrt(relative) / cell_volumes(self._grid)
         pair = tuple(names[place_of(one, names, "receiver")] for one in (receiver, source))
-        maps = Maps(self._grid, self._query.noun, self._query.points, pair, datum, plain, np.sqrt(relative) / volumes)
+        maps = Maps(self._grid, self._query.noun, self._query.points, pair, datum, plain, coverage)
         decided(self._comm, lambda: result.write(replace(record_of(self.model), maps=maps), path))
         decided(self._comm, lambda: xdmf.describe_maps(path, maps))
 

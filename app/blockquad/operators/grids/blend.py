@@ -68,9 +68,7 @@ def is_cut(grid: Grid, cells: Sequence[np.ndarray], regions: Sequence[Region], a
         if (spans := spans_of(region)) is None:
             assert isinstance(region, Layer)
             normal = normal_of(region)
-            levels, reaches = (
-                reduce(np.add, map(np.multiply, *pair)) for pair in ((normal, centres), (np.abs(normal), widths))
-            )
+            levels, reaches = _along_normal(normal, centres, widths)
             sides = {int(np.abs(normal).argmax()): _shares(levels, reaches, (region.bottom, region.top))}
         else:
             sides = {
@@ -103,9 +101,7 @@ def sealed(
         values, done = sigmas[done : done + len(run)], done + len(run)
         if not attitude or not (normal := normal_of(run[0]))[axis]:
             continue
-        levels, reaches = (
-            reduce(np.add, map(np.multiply, *pair)) for pair in ((normal, middles), (np.abs(normal), widths))
-        )
+        levels, reaches = _along_normal(normal, middles, widths)
         series = np.zeros(())
         for low, high in itertools.pairwise(np.unique([[layer.bottom, layer.top] for layer in run])):
             inside = [
@@ -119,6 +115,13 @@ def sealed(
         leak = np.minimum(1, 3 * contrast * normal[axis] ** 2 / (normal @ normal))
         sigma = sigma / (1 + leak * (contrast - 1).clip(0))
     return sigma
+
+
+def _along_normal(
+    normal: np.ndarray, centres: Sequence[np.ndarray], widths: Sequence[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The levels of some cells' centres, and the range of levels that each cell spans."""
+    return reduce(np.add, map(np.multiply, normal, centres)), reduce(np.add, map(np.multiply, np.abs(normal), widths))
 
 
 def _attitude(region: Region) -> tuple[float, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -179,3 +179,7 @@ def _counts(value: ArrayLike, dimension: int, what: str) -> np.ndarray:
     if (array < 0).any() or (array > 1e6).any() or (array % 1).any():
         raise InputError(f"{what} must be whole numbers from 0 to a million, not {reprlib.repr(value)}")
     return array.astype(int)
+
+
+def cell_volumes(grid: Grid) -> np.ndarray:
+    return reduce(np.multiply.outer, grid.widths)

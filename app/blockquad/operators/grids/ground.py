@@ -89,20 +89,21 @@ def are_aloft(operator: GridOperator, points: np.ndarray) -> bool:
 def placed(operator: GridOperator, ports: Sequence[Any], role: str) -> tuple[list[Any], list[str]]:
     """As a run uses them, and notes on that. The role is "port", "receiver", or "column" for either. Collective."""
     check_types(operator, ports)
-    ports, labels = _draped(operator, ports, role), _labels(ports, role)
+    labels = [f"{role.replace('column', 'port')} {port.name or index}" for index, port in enumerate(ports)]
+    ports = _draped(operator, ports, labels)
     for port, label in zip(ports, labels, strict=True):
         check_inside(operator.grid, port, label)
         if role == "receiver" and moment_of(port) != 1:
             raise InputError(f"{label} only listens, so it takes no current or moment")
-    ports, notes = _grounded(operator, ports, role, role != "port")
+    ports, notes = _grounded(operator, ports, labels, role != "port")
     if eights := [label for port, label in zip(ports, labels, strict=True) if isinstance(port, Loop) and cancels(port)]:
         notes.append(f"{_some(eights)}: the loop crosses itself and has no net area, like a figure of eight")
     return ports, notes
 
 
-def _draped(operator: GridOperator, ports: Sequence[Any], role: str) -> list[Any]:
+def _draped(operator: GridOperator, ports: Sequence[Any], labels: list[str]) -> list[Any]:
     """With z in place of any `height`. Collective."""
-    ports, labels = list(ports), _labels(ports, role)
+    ports = list(ports)
     if not (chosen := [index for index, port in enumerate(ports) if port.height is not None]):
         return ports
     if not (level := air_level(operator)):
@@ -121,9 +122,11 @@ def _draped(operator: GridOperator, ports: Sequence[Any], role: str) -> list[Any
     return ports
 
 
-def _grounded(operator: GridOperator, ports: Sequence[Any], role: str, may_float: bool) -> tuple[list[Any], list[str]]:
+def _grounded(
+    operator: GridOperator, ports: Sequence[Any], labels: list[str], may_float: bool
+) -> tuple[list[Any], list[str]]:
     """With every electrode in touch with the earth."""
-    ports, labels = list(ports), _labels(ports, role)
+    ports = list(ports)
     electrodes = [(index, end) for index, port in enumerate(ports) for end in _ends(port)]
     if not electrodes or not (level := air_level(operator)):
         return ports, []
@@ -164,10 +167,6 @@ def _ends(port: Any) -> tuple[int, ...]:
 
 def _moved(port: Any, points: np.ndarray) -> Any:
     return replace(port, height=None, **({"at": points[0]} if isinstance(port, Dipole) else {"points": points}))
-
-
-def _labels(ports: Sequence[Any], role: str) -> list[str]:
-    return [f"{role.replace('column', 'port')} {port.name or index}" for index, port in enumerate(ports)]
 
 
 def _some(labels: list[str]) -> str:

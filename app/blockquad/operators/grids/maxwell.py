@@ -47,9 +47,8 @@ class Maxwell3D(GridOperator):
     port_types = (MagneticDipole, ElectricDipole, Wire, Loop)
 
     def __init__(self, grid: Any, conductivity: Any = None, *, mu: float = MU0, comm: MPI.Comm | None = None) -> None:
-        for given in filter(emg3d_input.is_model, (conductivity, grid)):
-            grid, conductivity, mu = emg3d_input.earth(given, mu)
-            break
+        if models := [given for given in (conductivity, grid) if emg3d_input.is_model(given)]:
+            grid, conductivity, mu = emg3d_input.earth(models[0], mu)
         if conductivity is None:
             raise InputError("Maxwell3D needs a grid and a conductivity, or an emg3d Model")
         super().__init__(grid, conductivity, comm)

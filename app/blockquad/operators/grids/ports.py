@@ -142,10 +142,7 @@ class Loop:
     @property
     def area(self) -> float:
         """In m². Where its lobes cancel, as in a figure of eight, that of them all."""
-        corners = _corners(self)
-        if cancels(self):
-            return _swept(corners)
-        return float(np.linalg.norm(np.cross(corners[:-1], corners[1:]).sum(axis=0))) / 2
+        return (_swept if cancels(self) else _net)(_corners(self))
 
 
 Port = Point | Dipole | Wire | Loop
@@ -154,7 +151,7 @@ Port = Point | Dipole | Wire | Loop
 def cancels(loop: Loop) -> bool:
     """Whether it has no net area."""
     corners = _corners(loop)
-    return bool(np.linalg.norm(np.cross(corners[:-1], corners[1:]).sum(axis=0)) / 2 <= 1e-6 * _swept(corners))
+    return _net(corners) <= 1e-6 * _swept(corners)
 
 
 def moment_of(port: Dipole | Wire | Loop) -> float:
@@ -237,6 +234,11 @@ def _corners(loop: Loop) -> np.ndarray:
     """Measured from the first; level, if they are yet to be laid on the ground."""
     corners = np.subtract(loop.points, loop.points[0])
     return np.pad(corners, ((0, 0), (0, 3 - corners.shape[1])))
+
+
+def _net(corners: np.ndarray) -> float:
+    """The size of the vector area."""
+    return float(np.linalg.norm(np.cross(corners[:-1], corners[1:]).sum(axis=0))) / 2
 
 
 def _swept(corners: np.ndarray) -> float:

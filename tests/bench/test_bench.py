@@ -38,7 +38,7 @@ def alphas_of_all(width, count):
 
     operator = bq.Maxwell3D(bq.Grid.padded([5, 6, 7], 1.0, 1), 1.0, mu=1.0)
     A = kernel_checks.gathered(operator.matrix(), operator.comm)
-    makers = [rivals.kernel_step(kind, operator, width) for kind in KERNELS.values() if kind.applies(operator)]
+    makers = [rivals.kernel_step(kind, operator, width) for kind in KERNELS.values() if kind.applies(operator, width)]
     makers += [rivals.plain_step(operator, width), rivals.scipy_step(operator, width)]
     with ExitStack() as stack:
         found = [[step() for _ in range(count)] for step in map(stack.enter_context, makers)]
@@ -53,3 +53,10 @@ def test_the_rivals_project_onto_the_block_krylov_space():
     expected = [part.T @ A @ part for part in np.hsplit(basis * np.sign(np.diag(triangle)), count)]
     for alphas in found:
         np.testing.assert_allclose(alphas, expected, atol=1e-10)
+
+
+def test_the_first_steps_of_a_run_are_timed_from_its_ports():
+    process = blockquad("bench", *SMALL, "--steps", "25", "--rounds", "4", ranks=2)
+    assert process.returncode == 0, process.stderr
+    names = [*(["stencil", "csr"] if native.available() else ["petsc"]), "plain"]
+    assert re.findall(r"^(\w+) +[\d.]+ +[\d.]+$", process.stdout, re.MULTILINE) == names

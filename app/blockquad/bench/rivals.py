@@ -7,14 +7,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 from scipy.linalg import blas
 
+from blockquad.errors import InputError
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
+from blockquad.krylov.plain import PlainRun
+from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
+from blockquad.operators.columns import Columns
 from blockquad.runtime import MPI, PETSc, SLEPc
 
 Step = Callable[[], np.ndarray]
@@ -48,8 +53,23 @@ def kernel_step(kind: Callable[[Operator, int], Kernel], operator: Operator, wid
 
 
 @contextmanager
-def plain_step(operator: Operator, width: int) -> Iterator[Step]:
-    """MatMatMult and SLEPc's BV, with Cholesky QR."""
+def run_step(name: str, task: Task) -> Iterator[Step]:
+    """The loop of a real run with this kernel, from the task's ports."""
+    with closing(PlainRun(replace(task, settings=replace(task.settings, kernel=name, enrich=0)))) as run:
+        run.start()
+        steps = run.steps()
+
+        def step() -> np.ndarray:
+            if (taken := next(steps, None)) is None:
+                raise InputError(f"the Krylov space of these ports ends after {run.count} steps; ask for no more")
+            return taken.alpha
+
+        yield step
+
+
+@contextmanager
+def plain_step(operator: Operator, width: int, ports: Columns | None = None) -> Iterator[Step]:
+    """MatMatMult and SLEPc's BV, with Cholesky QR. It starts from the `ports`, if there are any."""
     matrix = operator.matrix()
     rows = np.arange(*matrix.getOwnershipRange())
     with ExitStack() as stack:
@@ -65,7 +85,7 @@ def plain_step(operator: Operator, width: int) -> Iterator[Step]:
             basis.setSizes((len(rows), operator.size), width)
             basis.setType(SLEPc.BV.Type.SVEC)
             basis.setMatMultMethod(SLEPc.BV.MatMultType.MAT)
-        for column, values in enumerate(first_block(rows, width).T):
+        for column, values in enumerate((first_block(rows, width) if ports is None else ports.block(rows)).T):
             vector = bases[2].getColumn(column)
             vector.array[:] = values
             bases[2].restoreColumn(column, vector)

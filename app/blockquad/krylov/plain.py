@@ -55,9 +55,9 @@ class PlainRun(Run):
 
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
         assert isinstance(saved, Recurrence)
-        for name in ("previous", "current"):
-            self.kernel.start(read_block(name, self.rows))
-            self.kernel.advance(np.eye(self.task.width))
+        self.kernel.start(read_block("current", self.rows))
+        self.kernel.advance(np.eye(self.task.width))
+        self.kernel.recall(read_block("previous", self.rows))
         self.tridiagonal = replace(
             saved.tridiagonal, steps=list(saved.tridiagonal.steps), lowest=self.task.bottom.lowest
         )

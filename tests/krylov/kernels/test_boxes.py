@@ -7,26 +7,35 @@ from hypothesis import given, strategies as st
 
 from blockquad.krylov.kernels.boxes import Decomposition, peel
 
-REACH = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1)]
+REACH = [
+    *{*itertools.permutations((1, 0, 0)), *itertools.permutations((-1, 0, 0)), *itertools.permutations((1, -1, 0))}
+]
 
 
-@given(st.integers(1, 12), st.integers(1, 12), st.integers(1, 40))
-def test_boxes_cover_the_grid_and_know_whom_they_touch(nx, ny, ranks):
-    cut = Decomposition.best((nx, ny), ranks)
-    lines = [list(itertools.product(*cut.box(rank))) for rank in range(ranks)]
-    assert sorted(itertools.chain(*lines)) == list(np.ndindex(nx, ny))
-    owners = {line: rank for rank in range(ranks) for line in lines[rank]}
+@given(st.tuples(st.integers(1, 6), st.integers(1, 6), st.integers(1, 30)), st.integers(1, 40), st.sampled_from([2, 4]))
+def test_boxes_cover_the_grid_and_know_whom_they_touch(shape, ranks, lanes):
+    cut = Decomposition.best(shape, ranks, lanes)
+    sites = [list(itertools.product(*cut.box(rank))) for rank in range(ranks)]
+    assert sorted(itertools.chain(*sites)) == list(np.ndindex(*shape[:2], -(-shape[2] // lanes) * lanes))
+    owners = {site: rank for rank in range(ranks) for site in sites[rank]}
     for rank in range(ranks):
-        others = {(i, j): {owners.get((i + a, j + b), rank) for a, b in REACH} - {rank} for i, j in lines[rank]}
-        neighbours = cut.neighbours(rank)
-        assert set(neighbours.values()) == set().union(*others.values())
-        inner, rim = peel(cut.box(rank), set(neighbours))
-        assert sorted(line for part in (inner, *rim) for line in itertools.product(*part)) == lines[rank]
-        assert not any(others[line] for line in itertools.product(*inner))
+        others = {owners.get((i + a, j + b, k + c), rank) for i, j, k in sites[rank] for a, b, c in REACH} - {rank}
+        neighbours, (*lines, stretch) = cut.neighbours(rank), cut.box(rank)
+        assert set(neighbours.values()) == others and len(stretch) % lanes == 0
+        inner, rim = peel(lines, set(neighbours))
+        assert sorted(line for part in (inner, *rim) for line in itertools.product(*part)) == [
+            *itertools.product(*lines)
+        ]
+        for i, j in itertools.product(*inner):
+            assert {owners.get((i + a, j + b, stretch[0]), rank) for a, b, _ in REACH} == {rank}
 
 
-def test_a_thousand_ranks_get_even_boxes_with_small_halos():
-    cut = Decomposition.best((694, 694), 1000)
-    largest = max((cut.box(rank) for rank in range(1000)), key=lambda box: len(box[0]) * len(box[1]))
-    assert len(largest[0]) * len(largest[1]) < 1.06 * 694**2 / 1000
-    assert 2 * (len(largest[0]) + len(largest[1])) < 694**2 / 1000 / 4
+def test_the_last_axis_is_cut_only_where_that_shortens_the_halo():
+    def halo(cut):
+        sides = np.max([[len(part) for part in cut.box(rank)] for rank in range(1000)], axis=0)
+        assert sides.prod() < 1.08 * 694**3 / 1000
+        return sum(2 / side for side, part in zip(sides, cut.parts, strict=True) if part > 1)
+
+    assert halo(Decomposition.best((694,) * 3, 1000, 4)) < 0.7 * halo(Decomposition((694,) * 3, (50, 20, 1), 4))
+    assert Decomposition.best((80, 100, 120), 4, 4).parts[2] == 1
+    assert Decomposition.best((4, 4, 4000), 8, 4).parts == (1, 1, 8)

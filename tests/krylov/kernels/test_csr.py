@@ -55,7 +55,7 @@ def differences(cases):
         A = example(kind, n)
         for lanes in native.lane_counts():
             operator = distributed(A, first_rank_empty=p == 5)
-            assert CsrKernel.applies(operator)
+            assert CsrKernel.applies(operator, p)
             kernel = CsrKernel(operator, p, lanes=lanes)
             # The kernel must not be left with freed arrays.
             operator.matrix().destroy()
@@ -106,14 +106,14 @@ def test_the_matrix_is_read_in_place_and_others_are_declined():
         assert np.array_equal(local.own.values, 2 * A.data)
     assert matrix.getRefCount() == 1
     dense = matrix.convert(PETSc.Mat.Type.DENSE, PETSc.Mat())
-    assert not CsrKernel.applies(SimpleNamespace(comm=MPI.COMM_WORLD, matrix=lambda: dense))
+    assert not CsrKernel.applies(SimpleNamespace(comm=MPI.COMM_WORLD, matrix=lambda: dense), 1)
     dense.destroy()
     matrix.destroy()
 
 
 def test_only_large_scattered_matrices_are_prefetched():
     from blockquad.krylov.kernels.aij import Compressed
-    from blockquad.krylov.kernels.csr import is_scattered
+    from blockquad.krylov.kernels.slices import is_scattered
 
     def verdict(kind, n):
         A = example(kind, n)
@@ -132,3 +132,13 @@ def test_the_rounding_of_a_gram_matrix_does_not_grow_with_the_rows():
     assert kernel.start(np.full((n, 1), 0.1))[0, 0] == pytest.approx(n * 0.1**2, rel=4e-15, abs=0)
     kernel.close()
     operator.matrix().destroy()
+
+
+def test_slices_of_a_regular_mesh_share_their_offsets_and_values():
+    from blockquad.krylov.kernels import aij, slices
+
+    matrix = distributed(scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(4800, 4800)).tocsr()).matrix()
+    with aij.local_rows(matrix) as local:
+        table = slices.packed(local, 3, 24).arrays[0]
+    matrix.destroy()
+    assert len(table) == 1200 and len(np.unique(table, axis=0)) == 3

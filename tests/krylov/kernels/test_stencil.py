@@ -16,6 +16,8 @@ CASES = [
     *[(shape, 3) for shape in [(2, 2, 2), (2, 11, 3), (3, 2, 8), (9, 9, 4), (3, 3, 301), (2, 2), (2, 9), (9, 2)]],
     ((5, 1001), 6),
     ((4, 23, 47), 13),
+    ((37, 41, 5), 1),
+    ((60, 5), 2),
     ((3, 4, 5), 200),
 ]
 
@@ -44,7 +46,7 @@ def differences(cases):
         A = kernel_checks.gathered(operator.matrix(), operator.comm)
         operator.close()
         operator.matrix = None
-        assert stencil.StencilKernel.applies(operator)
+        assert stencil.StencilKernel.applies(operator, p)
         for lanes in native.lane_counts():
             for zero_columns in {0, p // 2 if p in (3, 8) else 0}:
                 kernel = stencil.StencilKernel(operator, p, lanes=lanes)
@@ -61,9 +63,15 @@ def test_every_call_matches_numpy_without_assembling(ranks):
         assert {case: value for case, value in found.items() if not value < 1e-12} == {}
 
 
-def test_boxes_that_meet_at_a_corner():
+def differences_when_cut(parts):
     from blockquad.krylov.kernels.boxes import Decomposition
 
-    assert Decomposition.best((10, 10), 4).parts == Decomposition.best((2, 2), 4).parts == (2, 2)
-    for found in on_ranks(4, differences, [((10, 10, 5), 2), ((2, 2, 3), 7)]):
-        assert max(found.values()) < 1e-12
+    Decomposition.best = lambda shape, ranks, lanes: Decomposition(shape, parts, lanes)
+    cases = [((9, 8, 27), 2), ((2, 3, 17), 7), ((30, 30, 18), 1)]
+    return differences(cases + ([((9, 27), 2), ((2, 17), 7), ((40, 50), 1)] if parts[1] == 1 else []))
+
+
+@pytest.mark.parametrize("parts", [(1, 1, 2), (1, 1, 3), (2, 2, 1), (2, 1, 2), (2, 2, 2)], ids=str)
+def test_boxes_that_are_cut_along_any_axes(parts):
+    for found in on_ranks(int(np.prod(parts)), differences_when_cut, parts):
+        assert {case: value for case, value in found.items() if not value < 1e-12} == {}

@@ -16,8 +16,10 @@ class Kernel(ABC):
 
         start, {transform}, advance,  then repeatedly  product, update, {transform | purge}, advance
 
-    A resumed run begins with start(Qᵢ₋₁), advance(I), start(Qᵢ), advance(I). Qᵢ₋₁ is not needed after `product` or
-    `start`, so W may take its place. `block` and `pick` are called only after `advance`.
+    A resumed run begins with start(Qᵢ), advance(I), recall(Qᵢ₋₁). Qᵢ₋₁ is not needed after `product`, so W may take its
+    place. `block` and `pick` are called only after `advance`, and change nothing that follows.
+
+    A kernel may put off a call's work until its next pass, if it can tell the result without it.
     """
 
     name: str
@@ -26,11 +28,15 @@ class Kernel(ABC):
 
     @abstractmethod
     def start(self, block: np.ndarray) -> np.ndarray:
-        """Set W to `block` (local rows × p), leaving Qᵢ as it is, which is zero in a new kernel; return WᵀW."""
+        """Forget all earlier calls, set W to `block` (local rows × p) and Qᵢ to zero, and return WᵀW."""
+
+    @abstractmethod
+    def recall(self, previous: np.ndarray) -> None:
+        """Set Qᵢ₋₁."""
 
     @abstractmethod
     def product(self, beta: np.ndarray) -> np.ndarray:
-        """W = AQᵢ − Qᵢ₋₁βᵀ; return QᵢᵀW, not symmetrised."""
+        """W = AQᵢ − Qᵢ₋₁βᵀ; return the α that leaves W − Qᵢα orthogonal to Qᵢ, which is QᵢᵀW but for rounding."""
 
     @abstractmethod
     def update(self, alpha: np.ndarray) -> np.ndarray:
@@ -52,8 +58,7 @@ class Kernel(ABC):
     def advance(self, scale: np.ndarray) -> None:
         """Qᵢ₋₁ = Qᵢ and Qᵢ = W·scale.
 
-        `scale` is upper triangular, and after scaling W's columns its nonzero part has a condition number of about 10
-        at most, so a kernel may keep W as it is and fold `scale` into its next passes.
+        `scale` is upper triangular, and makes the live columns orthonormal but for rounding.
         """
 
     @abstractmethod

@@ -18,13 +18,16 @@ KERNELS: dict[str, type[StencilKernel | CsrKernel | PetscKernel]] = {
 """Fastest first."""
 
 NOT_BUILT = "the C kernels were not built at install, for want of a C compiler"
-_NEEDS = {"stencil": "a diffusion2d or maxwell3d operator", "csr": "an assembled matrix"}
+_NEEDS = {
+    "stencil": "a diffusion2d or maxwell3d operator",
+    "csr": "an assembled matrix, with under 2³¹ nonzeros and entries of a block on each rank",
+}
 
 
 def make_kernel(name: str, operator: Operator, width: int) -> Kernel:
     """Collective."""
     for kind in KERNELS.values() if name == "auto" else [KERNELS[name]]:
-        if kind.applies(operator):
+        if kind.applies(operator, width):
             return kind(operator, width)
     cause = f"it needs {_NEEDS[name]}" if native.available() else NOT_BUILT
     raise InputError(f"the kernel {name!r} does not apply: {cause}; 'auto' takes the fastest that does")

@@ -1,4 +1,4 @@
-"""The kernel for assembled matrices: fused C passes on PETSc's own arrays."""
+"""The kernel for assembled matrices."""
 
 from __future__ import annotations
 
@@ -8,75 +8,68 @@ from functools import partial
 
 import numpy as np
 
-from blockquad.krylov.kernels import aij, native
-from blockquad.krylov.kernels.fused import FusedKernel, Halo
+from blockquad.krylov.kernels import aij, native, slices
+from blockquad.krylov.kernels.fused import FusedKernel
+from blockquad.krylov.kernels.halo import Halo
 from blockquad.operators.base import Operator
 from blockquad.runtime import MPI
 
 PROGRESS_CALLS = 4
 """How often the inner rows pause to let MPI move the halo."""
 
-CACHED_BYTES = 1 << 19
-"""A block this small stays close to the core, however it is read."""
-
-
-def is_scattered(matrix: aij.Compressed, width: int) -> bool:
-    """Whether the rows of a block that the matrix reads need prefetching, as for a graph but not for a mesh.
-
-    On a mesh, most nonzeros of a few successive rows lie beside one another. This looks at a sample of such stretches.
-    """
-    if 8 * width * (len(matrix.starts) - 1) <= CACHED_BYTES or len(matrix.columns) < 4096:
-        return False
-    firsts = np.linspace(0, len(matrix.columns) - 512, 64, dtype=np.int64)
-    stretches = np.sort(matrix.columns[firsts[:, None] + np.arange(512)], axis=1)
-    return bool(np.mean(np.diff(stretches, axis=1) > 2) > 0.2)
-
 
 class CsrKernel(FusedKernel):
-    """Row-major blocks. `lanes`, the doubles in a vector, defaults to the most that all ranks can run. Collective."""
+    """Works on a packed copy of the matrix.
+
+    `lanes`, the doubles in a vector, defaults to the most that all ranks can run. Collective.
+    """
 
     name = "csr"
-    _dense_passes = ("csr_mix", "csr_inner")
+    _q_in_rows = True
 
     @staticmethod
-    def applies(operator: Operator) -> bool:
+    def applies(operator: Operator, width: int) -> bool:
         """Whether the C kernels are built and the operator is an AIJ matrix, which this assembles. Collective."""
-        return operator.comm.allreduce(native.available(), op=MPI.LAND) and aij.readable(operator.matrix())
+        if not (operator.comm.allreduce(native.available(), op=MPI.LAND) and aij.readable(operator.matrix())):
+            return False
+        with aij.local_rows(operator.matrix()) as local:
+            return operator.comm.allreduce(slices.fits(local, width), op=MPI.LAND)
 
     def __init__(self, operator: Operator, width: int, *, lanes: int | None = None) -> None:
         super().__init__(operator.comm, width, lanes)
         matrix = operator.matrix()
         self.rows = np.arange(*matrix.getOwnershipRange(), dtype=np.int64)
+        self._panel_rows = self._pass.panel * self._lanes
+        with aij.local_rows(matrix) as local:
+            self._slices, ghosts = slices.packed(local, width, self._panel_rows), local.ghosts.astype(np.int64)
+        self._places = self._slices.places
+        self._allocate(self._slices.padded + len(ghosts), width)
+        self._awake = np.zeros(len(self._blocks[0]) // self._panel_rows + 1, bool)
+        self._mattered = np.zeros(self._slices.padded // slices.SLICE, bool)
         self._cleanup = ExitStack()
-        self._local = local = self._cleanup.enter_context(aij.local_rows(matrix))
-        tiles = -(-len(self.rows) // self._lanes)
-        self._allocate(tiles * self._lanes, width)
-        self._runs = self._update_order([(0, tiles)])
-        self._connect(local.ghosts, matrix.getOwnershipRanges())
-        own, halo = (
-            native.Rows(part.starts.ctypes.data, part.columns.ctypes.data, part.values.ctypes.data)
-            for part in (local.own, local.halo)
-        )
-        halo.block = self._incoming.ctypes.data
-        wide, scattered = local.own.columns.itemsize == 8, is_scattered(local.own, width)
-        self._sparse = native.Sparse(len(self.rows), wide, scattered, own, halo)
-        self._inner, self._outer = self._schedule(local.halo.starts, tiles)
+        self._connect(ghosts, matrix.getOwnershipRanges())
+        self._first, self._inner, self._outer = self._schedule()
 
     def close(self) -> None:
         self._cleanup.close()
-        self._inner = self._outer = []
+        self._first = self._inner = self._outer = []
+        vars(self).pop("_slices", None)
         super().close()
 
-    def _by_rows(self, block: np.ndarray) -> np.ndarray:
-        return block
+    def _wake(self, places: np.ndarray) -> None:
+        self._awake[places // self._panel_rows] = True
 
-    def _places(self, local_rows: np.ndarray | slice) -> np.ndarray | slice:
-        return local_rows
+    def _sleep(self) -> None:
+        self._awake[: len(self._slices.needs_halo)], self._mattered[:] = self._slices.needs_halo, False
+
+    def _runs(self) -> np.ndarray:
+        awake = self._awake[: len(self._slices.needs_halo)]
+        return np.flatnonzero(np.diff(awake, prepend=False, append=False)).reshape(-1, 2) * self._pass.panel
 
     def _multiply(self) -> None:
-        self._blocks[self._current].take(self._wanted, axis=0, out=self._outgoing, mode="clip")
-        self._sparse.own.block = self._addresses[self._current]
-        self._halo.overlap(self._inner, self._outer)
+        for work in self._first:
+            work()
+        self._halos[self._w].overlap(self._inner, self._outer)
 
     def _connect(self, ghosts: np.ndarray, ranges: np.ndarray) -> None:
         """Tell each rank which of its rows this one needs, and set up the messages."""
@@ -84,11 +77,10 @@ class CsrKernel(FusedKernel):
         needed = np.diff(np.searchsorted(ghosts, ranges)).astype(np.int64)
         offered = np.empty_like(needed)
         comm.Alltoall(needed, offered)
-        self._wanted = np.empty(offered.sum(), dtype=np.int64)
-        comm.Alltoallv([ghosts.astype(np.int64), needed], [self._wanted, offered])
-        self._wanted -= ranges[comm.rank]
-        self._incoming = native.zeros(len(ghosts), self._width)
-        self._outgoing = native.zeros(len(self._wanted), self._width)
+        wanted = np.empty(offered.sum(), dtype=np.int64)
+        comm.Alltoallv([ghosts, needed], [wanted, offered])
+        self._wanted = self._places[wanted - ranges[comm.rank]]
+        self._outgoing = native.zeros(len(wanted), self._width)
         # Counting in rows keeps a message of more than 2³¹ doubles legal.
         row = MPI.DOUBLE.Create_contiguous(self._width).Commit()
         self._cleanup.callback(row.Free)
@@ -97,25 +89,32 @@ class CsrKernel(FusedKernel):
             parts = np.split(buffer, np.cumsum(counts)[:-1])
             return [create([part, len(part), row], rank) for rank, part in enumerate(parts) if len(part)]
 
-        receives = requests(comm.Recv_init, self._incoming, needed)
-        self._halo = Halo(receives, requests(comm.Send_init, self._outgoing, offered))
-        self._cleanup.callback(self._halo.close)
+        self._halos = []
+        for block in self._blocks:
+            receives = requests(comm.Recv_init, block[self._slices.padded :], needed)
+            self._halos.append(Halo(receives, requests(comm.Send_init, self._outgoing, offered)))
+            self._cleanup.callback(self._halos[-1].close)
 
-    def _schedule(self, starts: np.ndarray, tiles: int) -> tuple[list[Callable[[], None]], list[Callable[[], None]]]:
-        """The work on the panels that need no halo, in a few calls, and that on the others."""
+    def _schedule(self) -> tuple[list[Callable[[], None]], ...]:
+        """The work that the messages wait for, that on the panels which need no halo, and that on the others.
+
+        A panel is renewed just before the first that reads it, which on a mesh leaves it in cache.
+        """
         product = native.function("csr_product", self._lanes)
-        edges = np.append(np.arange(0, tiles, self._pass.panel), tiles)
-        outer = np.diff(starts[np.minimum(edges * self._lanes, len(self.rows))]) > 0
+        waking = native.Waking(self._awake.ctypes.data, self._mattered.ctypes.data)
+        outer, panels = self._slices.needs_halo, np.arange(len(self._slices.reach), dtype=np.int32)
+        is_sent = np.zeros(len(panels), bool)
+        is_sent[self._wanted // self._panel_rows] = True
+        inner, unsent = panels[~outer], panels[~is_sent]
+        reach = np.maximum.accumulate(self._slices.reach[inner] // self._panel_rows)
+        order = np.insert(inner, np.searchsorted(reach, unsent), ~unsent)
 
-        def calls(panels: np.ndarray, with_halo: bool) -> list[Callable[[], None]]:
-            if not len(panels):
-                return []
-            gaps = np.flatnonzero(np.diff(panels) > 1)
-            runs = np.column_stack([edges[panels[np.append(0, gaps + 1)]], edges[panels[np.append(gaps, -1)] + 1]])
+        def calls(*parts: np.ndarray) -> list[Callable[[], None]]:
             # `data_as` keeps the array alive.
-            return [
-                partial(product, self._pass, self._sparse, runs.ctypes.data_as(native.POINTER), len(runs), with_halo)
-            ]
+            orders = [(part.ctypes.data_as(native.POINTER), len(part)) for part in parts if len(part)]
+            return [partial(product, self._pass, self._slices.sliced, waking, *order) for order in orders]
 
-        parts = np.array_split(np.flatnonzero(~outer), PROGRESS_CALLS if outer.any() else 1)
-        return [call for part in parts for call in calls(part, False)], calls(np.flatnonzero(outer), True)
+        packing = self._wanted.ctypes.data, len(self._wanted), self._outgoing.ctypes.data
+        first = calls(~panels[is_sent])
+        first.append(partial(native.function("csr_gather", self._lanes), self._pass, *packing))
+        return first, calls(*np.array_split(order, PROGRESS_CALLS if outer.any() else 1)), calls(panels[outer])

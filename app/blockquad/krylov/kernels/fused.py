@@ -1,156 +1,181 @@
-"""What the two C kernels share: two blocks, scales that are folded into the next passes, and the halo messages."""
+"""What the two C kernels share: two blocks, and a step in one pass over them."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
+from typing import ClassVar
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
+from blockquad.krylov.kernels.shortcuts import Shortcuts
 from blockquad.runtime import MPI
 
-RUN_BYTES = 1 << 20
+CAREFUL = ("update", "transform", "inner")
+NEGLIGIBLE = 1e-22
+"""Rows of Q shorter than this do not wake their neighbours. For up to 10¹⁰ rows that changes AQ by under 10⁻¹⁷‖A‖."""
 ROWS_AT_A_TIME = 4096
 
 
 class FusedKernel(Kernel):
-    """Keeps V and U, where Qᵢ = V·scale and Qᵢ₋₁ = U·previous scale. W takes the place of U.
+    """One block holds the last Q, and the other a W from which the next one is W·scale + Q·mix.
 
-    A step is two passes. Each reads both blocks, writes one and sums a Gram matrix.
+    `product` forms that block just ahead of the matrix, and sums QᵀQ, QᵀW and WᵀW. Those tell `update` its result with
+    no pass, unless the subtraction cancels. Measuring QᵀQ keeps the rounding of one such forecast out of the next.
     """
 
-    _dense_passes: tuple[str, str]
-    """The names in C of the pass that updates W and of the one that only sums VᵀW."""
+    _q_in_rows: ClassVar[bool]
+    """Whether Q is row-major. W is always in tiles."""
     _blocks: list[np.ndarray]
-    _runs: np.ndarray
-    """The (first, end) tiles that hold this rank's rows, in the order in which to update them."""
+    _places: np.ndarray
+    """Of each local row: its tile times the lanes, plus its lane."""
 
     def __init__(self, comm: MPI.Comm, width: int, lanes: int | None) -> None:
         self._comm = comm.Dup()
         self._width = width
         # The layout of a halo depends on the vectors, so all ranks use those of the oldest processor.
         self._lanes = lanes or self._comm.allreduce(max(native.lane_counts(), default=2), op=MPI.MIN)
-        self._mix_pass, self._inner_pass = (native.function(name, self._lanes) for name in self._dense_passes)
-        self._tile_bytes = 8 * width * self._lanes
-        # Small blocks are bound by memory, which short panels keep busy, and large ones by arithmetic.
-        panel = 12 if width <= 2 else 6 if width <= 6 else 24
-        self._current = 0
-        self._ones, self._lower = np.ones(self._lanes), np.tri(width, dtype=bool)
-        self._scale, self._mix, self._previous_scale = np.zeros((3, width, width))
-        self._sums = native.zeros(3, width, width, self._lanes)
+        self._careful_pass = native.function("careful", self._lanes)
+        # Short panels keep the memory busy. Long ones spread the cost of starting a loop, or of loading a Gram matrix.
+        panel = 6 if 3 < width <= 6 else 12 if 6 < width <= 12 else 24
+        self._w = 0
+        self._ones, self._lower = np.ones(self._lanes), np.tri(width, k=-1, dtype=bool)
+        self._scale, self._mix, self._back = np.zeros((3, width, width))
+        self._sums = native.zeros(3, 4, width, width, self._lanes)
         self._buffers = native.zeros(3, panel * width + 1, self._lanes)
-        arrays = (self._scale, self._mix, *self._sums, self._buffers)
-        self._pass = native.Pass(width, panel, None, None, *(array.ctypes.data for array in arrays))
+        arrays = (self._scale, self._mix, self._back, *self._sums, self._buffers)
+        self._pass = native.Pass(
+            width, panel, None, None, *(array.ctypes.data for array in arrays), negligible=NEGLIGIBLE
+        )
+        self._shortcuts, self._is_new = Shortcuts(), True
 
     def _allocate(self, *shape: int) -> None:
         self._blocks = [native.zeros(*shape) for _ in range(2)]
         self._addresses = [block.ctypes.data for block in self._blocks]
 
     @abstractmethod
-    def _by_rows(self, block: np.ndarray) -> np.ndarray:
-        """A view of a block with p columns, in which `_places` finds the local rows."""
-
-    @abstractmethod
-    def _places(self, local_rows: np.ndarray | slice) -> np.ndarray | slice: ...
-
-    @abstractmethod
     def _multiply(self) -> None:
-        """Exchange the halo of V, and run the product pass on all rows."""
+        """Run the product pass on all rows, and exchange the halo of the new Q on the way."""
+
+    @abstractmethod
+    def _sleep(self) -> None:
+        """Take both blocks to be zero. The passes leave out the rows that are, until Q reaches them."""
+
+    @abstractmethod
+    def _wake(self, places: np.ndarray) -> None:
+        """Hear that these rows are not zero."""
+
+    @abstractmethod
+    def _runs(self) -> np.ndarray:
+        """The (first, end) tiles that are awake."""
 
     def start(self, block: np.ndarray) -> np.ndarray:
-        target = self._by_rows(self._blocks[1 - self._current])
-        for part in self._parts():
-            target[self._places(part)] = block[part]
+        if not self._is_new:
+            for own in self._blocks:
+                own.fill(0)
+        self._shortcuts, self._is_new, self._pass.mixes = Shortcuts(), False, False
+        self._sleep()
+        self._write(self._w, block)
         return self.transform(np.eye(self._width))
 
+    def recall(self, previous: np.ndarray) -> None:
+        self._write(1 - self._w, previous)
+
     def product(self, beta: np.ndarray) -> np.ndarray:
-        self._prepare(self._current, -(self._previous_scale @ beta.T))
+        self._back[:] = -beta.T
+        self._pass.triangular = not beta[self._lower].any()
+        self._prepare(whole=not self._shortcuts.halves)
         self._multiply()
-        return self._scale.T @ self._summed()
+        self._w = 1 - self._w
+        self._ww, self._qw, self._qq = self._summed()
+        # (QᵀQ)⁻¹QᵀW, since QᵀQ is I but for rounding.
+        return self._qw + (np.eye(self._width) - self._qq) @ self._qw
 
     def update(self, alpha: np.ndarray) -> np.ndarray:
-        return self._mixed(self._current, -(self._scale @ alpha))
+        predicted = self._ww - self._qw.T @ alpha - alpha.T @ (self._qw - self._qq @ alpha)
+        choice = None if self._comm.rank else self._shortcuts.after(self._ww, predicted)
+        self._shortcuts = self._comm.bcast(choice)
+        self._mix[:], self._pass.mixes = -alpha, True
+        return predicted if self._shortcuts.one_pass else self._careful("update")[0]
 
     def transform(self, matrix: np.ndarray) -> np.ndarray:
-        return self._mixed(1 - self._current, matrix)
+        self._catch_up()
+        self._mix[:] = matrix
+        return self._careful("transform")[0]
 
     def purge(self) -> np.ndarray:
-        self._prepare(self._current, self._mix)
-        self._inner_pass(self._pass, self._runs.ctypes.data, len(self._runs))
-        return self.update(self._scale.T @ self._summed())
+        self._catch_up()
+        self._mix[:] = -self._careful("inner")[1]
+        return self._careful("update")[0]
 
     def advance(self, scale: np.ndarray) -> None:
-        self._previous_scale[:] = self._scale
         self._scale[:] = scale
-        self._current = 1 - self._current
+        self._mix[:] = self._mix @ scale if self._pass.mixes else 0
 
     def block(self, *, previous: bool = False) -> np.ndarray:
-        source = self._by_rows(self._blocks[self._current ^ previous])
         result = np.empty((len(self.rows), self._width))
         for part in self._parts():
-            np.matmul(source[self._places(part)], self._previous_scale if previous else self._scale, out=result[part])
+            places = self._places[part]
+            result[part] = self._read(1 - self._w, places) if previous else self._next_q(places)
         return result
 
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
-        places = self._places(np.asarray(local_rows, dtype=np.int64))
-        return self._by_rows(self._blocks[self._current])[places] @ self._scale
+        return self._next_q(self._places[np.asarray(local_rows, dtype=np.int64)])
 
     def close(self) -> None:
         self._blocks, self._addresses = [], []
         if self._comm != MPI.COMM_NULL:
             self._comm.Free()
 
+    def _next_q(self, places: np.ndarray) -> np.ndarray:
+        found = self._read(self._w, places) @ self._scale
+        return found + self._read(1 - self._w, places) @ self._mix if self._pass.mixes else found
+
+    def _view(self, which: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A block as an array with p columns, and the rows of it that these places are."""
+        block, width, lanes = self._blocks[which], self._width, self._lanes
+        if self._q_in_rows and which != self._w:
+            return block.reshape(-1, width), places
+        rows = as_strided(block, (max(0, block.size - (width - 1) * lanes), width), (8, 8 * lanes))
+        return rows, places + (places & -lanes).astype(np.int64) * (width - 1)
+
+    def _read(self, which: int, places: np.ndarray) -> np.ndarray:
+        view, rows = self._view(which, places)
+        return view[rows]
+
+    def _write(self, which: int, block: np.ndarray) -> None:
+        for part in self._parts():
+            view, rows = self._view(which, self._places[part])
+            view[rows] = block[part]
+            self._wake(self._places[part][block[part].any(axis=1)])
+
     def _parts(self) -> Iterable[slice]:
         count = len(self.rows)
         return (slice(first, min(first + ROWS_AT_A_TIME, count)) for first in range(0, count, ROWS_AT_A_TIME))
 
-    def _update_order(self, runs: Iterable[tuple[int, int]]) -> np.ndarray:
-        """The runs in pieces, last first: each pass then starts on what the one before left in cache."""
-        panel = self._pass.panel
-        piece = panel * max(1, RUN_BYTES // (panel * self._tile_bytes))
-        pieces = [(first, min(first + piece, end)) for start, end in runs for first in range(start, end, piece)]
-        return np.array(pieces[::-1], dtype=np.int64).reshape(-1, 2)
+    def _prepare(self, *, whole: bool) -> None:
+        self._pass.w, self._pass.q = self._addresses[self._w], self._addresses[1 - self._w]
+        self._pass.whole = whole
+        self._sums[:2].fill(0)
 
-    def _prepare(self, read: int, mix: np.ndarray) -> None:
-        self._pass.w, self._pass.v = self._addresses[1 - self._current], self._addresses[read]
-        self._mix[:] = mix
-        self._sums.fill(0)
-
-    def _summed(self) -> np.ndarray:
+    def _summed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """WᵀW, QᵀW and QᵀQ over all ranks, from the upper triangles of a pass."""
         total = (self._sums[0] + self._sums[1]) @ self._ones
         self._comm.Allreduce(MPI.IN_PLACE, total)
-        return total
+        ww, qw, qq = np.where(self._lower, total[:3].swapaxes(1, 2), total[[0, 3 if self._pass.whole else 1, 2]])
+        return ww, qw, qq
 
-    def _mixed(self, read: int, mix: np.ndarray) -> np.ndarray:
-        self._prepare(read, mix)
-        self._mix_pass(self._pass, self._runs.ctypes.data, len(self._runs))
-        upper = self._summed()
-        return np.where(self._lower, upper.T, upper)
+    def _careful(self, call: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self._prepare(whole=call == "inner")
+        runs = np.ascontiguousarray(self._runs(), dtype=np.int64)
+        self._careful_pass(self._pass, CAREFUL.index(call), self._q_in_rows, runs.ctypes.data, len(runs))
+        self._shortcuts, self._pass.mixes = Shortcuts(), False
+        return self._summed()
 
-
-class Halo:
-    """The messages of one exchange, as persistent requests."""
-
-    def __init__(self, receives: list[MPI.Prequest], sends: list[MPI.Prequest]) -> None:
-        self._receives, self._sends = receives, sends
-
-    def overlap(self, inner: Sequence[Callable[[], None]], outer: Sequence[Callable[[], None]]) -> None:
-        """Do the `inner` work while the messages travel, and the `outer` work once they are here."""
-        requests = self._receives + self._sends
-        if requests:
-            MPI.Prequest.Startall(requests)
-        for work in inner:
-            work()
-            # Most MPI libraries move a long message only while they are being called.
-            MPI.Request.Testall(requests)
-        MPI.Request.Waitall(self._receives)
-        for work in outer:
-            work()
-        MPI.Request.Waitall(self._sends)
-
-    def close(self) -> None:
-        for request in self._receives + self._sends:
-            request.Free()
-        self._receives, self._sends = [], []
+    def _catch_up(self) -> None:
+        """Carry out an update that was put off."""
+        if self._pass.mixes:
+            self._careful("update")

@@ -8,6 +8,7 @@ import math
 import platform
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,42 +20,67 @@ MARGIN = 64
 
 
 class Pass(ctypes.Structure):
-    """`pass` in c/dense.h."""
+    """`pass` in c/step.h."""
 
     _fields_ = [
         *[(name, COUNT) for name in ("p", "panel")],
-        *[(name, POINTER) for name in ("w", "v", "scale", "mix", "total", "carry", "partial", "buffers")],
-        *[(name, COUNT) for name in ("pending", "tiled")],
+        *[(name, POINTER) for name in ("w", "q", "scale", "mix", "back", "total", "carry", "partial", "buffers")],
+        *[(name, COUNT) for name in ("mixes", "triangular", "whole")],
+        ("negligible", ctypes.c_double),
+        ("pending", COUNT),
     ]
 
 
 class Rows(ctypes.Structure):
-    """`sparse_rows` in c/csr.h."""
+    """`sparse_rows` in c/slices.c."""
 
-    _fields_ = [(name, POINTER) for name in ("starts", "columns", "values", "block")]
-
-
-class Sparse(ctypes.Structure):
-    """`sparse` in c/csr.h."""
-
-    _fields_ = [("rows", COUNT), ("wide", COUNT), ("scattered", COUNT), ("own", Rows), ("halo", Rows)]
+    _fields_ = [(name, POINTER) for name in ("starts", "columns", "values")]
 
 
-class Box(ctypes.Structure):
-    """`box` in c/stencil.h."""
+class Source(ctypes.Structure):
+    """`source` in c/slices.c."""
 
     _fields_ = [
-        *[(name, COUNT) for name in ("lines", "length", "strip")],
-        *[(name, POINTER) for name in ("weight", "inverse_x", "inverse_y", "dual_x", "dual_y", "inverse_z", "dual_z")],
-        ("faces", POINTER),
+        *[(name, COUNT) for name in ("wide", "p", "rows", "padded")],
+        *[
+            ("row_at", POINTER),
+            ("places", POINTER),
+            ("own", Rows),
+            ("halo", Rows),
+            ("seen", POINTER),
+            ("reach", POINTER),
+        ],
     ]
 
 
-_ARGUMENTS = {
-    **{name: [ctypes.POINTER(Pass), POINTER, COUNT] for name in ("mix", "inner", "csr_mix", "csr_inner")},
-    "csr_product": [ctypes.POINTER(Pass), ctypes.POINTER(Sparse), POINTER, COUNT, COUNT],
-    "maxwell_product": [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4],
-    "diffusion_product": [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4],
+class Sliced(ctypes.Structure):
+    """`sliced` in c/slices.h."""
+
+    _fields_ = [("scattered", COUNT), *[(name, POINTER) for name in ("slices", "offsets", "values")]]
+
+
+class Waking(ctypes.Structure):
+    """`waking` in c/csr.h."""
+
+    _fields_ = [("awake", POINTER), ("mattered", POINTER)]
+
+
+class Box(ctypes.Structure):
+    """`box` in c/lines.h."""
+
+    _fields_ = [
+        *[(name, COUNT) for name in ("lines", "length", "axes", "strip")],
+        *[(name, POINTER) for name in ("weight", "inverse_x", "inverse_y", "dual_x", "dual_y", "inverse_z", "dual_z")],
+        *[(name, POINTER) for name in ("inverse_below", "under", "over", "spans", "ends", "faces")],
+    ]
+
+
+_PASS, _ON_LINES = ctypes.POINTER(Pass), [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4]
+_ARGUMENTS: dict[str, list[Any]] = {
+    "careful": [_PASS, COUNT, COUNT, POINTER, COUNT],
+    "csr_product": [_PASS, ctypes.POINTER(Sliced), ctypes.POINTER(Waking), POINTER, COUNT],
+    "csr_gather": [_PASS, POINTER, COUNT, POINTER],
+    **dict.fromkeys(("renew_lines", "survey_lines", "maxwell_product", "diffusion_product"), _ON_LINES),
 }
 
 
@@ -94,6 +120,13 @@ def function(name: str, lanes: int) -> Callable[..., None]:
     found = getattr(_library(), f"bq_{name}_{lanes}")
     found.argtypes, found.restype = _ARGUMENTS[name], None
     return found
+
+
+def pack(source: Source, sliced: Sliced) -> None:
+    """`bq_pack` in c/slices.c."""
+    library = _library()
+    assert library is not None
+    library.bq_pack(ctypes.byref(source), ctypes.byref(sliced))
 
 
 def zeros(*shape: int) -> np.ndarray:

@@ -16,7 +16,7 @@ class PetscKernel(Kernel):
     name = "petsc"
 
     @staticmethod
-    def applies(operator: Operator) -> bool:
+    def applies(operator: Operator, width: int) -> bool:
         return True
 
     def __init__(self, operator: Operator, width: int) -> None:
@@ -36,11 +36,12 @@ class PetscKernel(Kernel):
         self._small.assemble()
 
     def start(self, block: np.ndarray) -> np.ndarray:
-        for j in range(self._width):
-            column = self._work.getColumn(j)
-            column.array[:] = block[:, j]
-            self._work.restoreColumn(j, column)
+        self._current.scale(0.0)
+        self._fill(self._work, block)
         return self._inner(self._work, self._work)
+
+    def recall(self, previous: np.ndarray) -> None:
+        self._fill(self._previous, previous)
 
     def product(self, beta: np.ndarray) -> np.ndarray:
         if self._is_shell:
@@ -78,6 +79,12 @@ class PetscKernel(Kernel):
     def close(self) -> None:
         for owned in (*self._blocks, self._small):
             owned.destroy()
+
+    def _fill(self, block: SLEPc.BV, values: np.ndarray) -> None:
+        for j in range(self._width):
+            column = block.getColumn(j)
+            column.array[:] = values[:, j]
+            block.restoreColumn(j, column)
 
     def _rows_of(self, block: SLEPc.BV, rows: np.ndarray | slice) -> np.ndarray:
         result = np.empty((len(self.rows[rows]), self._width), order="F")

@@ -1,17 +1,18 @@
-"""The matrix-free kernel for the two grid operators. c/stencil.h describes the layout of its blocks."""
+"""The matrix-free kernel for the two grid operators. c/lines.h describes the layout of its blocks."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from blockquad.krylov.kernels import native
-from blockquad.krylov.kernels.boxes import Decomposition, Rectangle, peel
-from blockquad.krylov.kernels.fused import FusedKernel, Halo
+from blockquad.krylov.kernels.boxes import Decomposition, Direction, Rectangle, peel
+from blockquad.krylov.kernels.fused import NEGLIGIBLE, FusedKernel
+from blockquad.krylov.kernels.halo import Halo
 from blockquad.operators.base import Operator
 from blockquad.operators.grids.diffusion import Diffusion2D
 from blockquad.operators.grids.gridded import holding
@@ -23,6 +24,8 @@ STRIP_BYTES = 600_000
 SITES_AT_A_TIME = 50_000
 PROGRESS_CALLS = 4
 """How often the inner lines pause to let MPI move the halo."""
+SPAN = np.dtype([(name, np.int32) for name in ("first", "end", "low", "high", "stale")])
+"""`span` in c/lines.h."""
 
 
 class StencilKernel(FusedKernel):
@@ -32,10 +35,10 @@ class StencilKernel(FusedKernel):
     """
 
     name = "stencil"
-    _dense_passes = ("mix", "inner")
+    _q_in_rows = False
 
     @staticmethod
-    def applies(operator: Operator) -> bool:
+    def applies(operator: Operator, width: int) -> bool:
         """Whether this is a grid operator and the C kernels are built. Collective."""
         on_grid = isinstance(operator, Diffusion2D | Maxwell3D)
         return on_grid and operator.comm.allreduce(native.available(), op=MPI.LAND)
@@ -47,42 +50,63 @@ class StencilKernel(FusedKernel):
         shape = operator.grid.shape
         # A 2D grid is a 3D one with a single j, which needs no halo, and a single axis.
         self._axes, self._rim = (3, 1) if len(shape) == 3 else (1, 0)
-        decomposition = Decomposition.best((shape[0], shape[1] if self._rim else 1), self._comm.size)
-        own_i, own_j = decomposition.box(self._comm.rank)
+        self._shape = (shape[0], shape[1] if self._rim else 1, shape[-1])
+        decomposition = Decomposition.best(self._shape, self._comm.size, self._lanes)
+        own_i, own_j, self._stretch = decomposition.box(self._comm.rank)
         neighbours = decomposition.neighbours(self._comm.rank)
         held = range(own_i.start - 1, own_i.stop + 1), range(own_j.start - self._rim, own_j.stop + self._rim)
-        self._own = range(1, 1 + len(own_i)), range(self._rim, self._rim + len(own_j))
-        self._length = -(-shape[-1] // self._lanes)
+        self._held, self._own = held, (range(1, 1 + len(own_i)), range(self._rim, self._rim + len(own_j)))
+        self._length = len(self._stretch) // self._lanes
         sites = (len(held[0]), len(held[1]), self._length, self._axes)
         self._weight = native.zeros(*sites, self._lanes)
-        with holding(operator, (*(slice(part.start, part.stop) for part in held), slice(0, shape[-1]))):
-            self._weigh(operator, held)
-        self._number(operator, held)
+        with holding(operator, tuple(slice(part.start, part.stop) for part in (*held, self._stretch))):
+            self._weigh(operator)
+        self._number(operator)
         self._allocate(*sites, width, self._lanes)
-        line = self._length * self._axes
-        firsts = [(i * len(held[1]) + self._rim) * line for i in self._own[0]]
-        runs = [(first, first + len(own_j) * line) for first in firsts]
-        self._runs = self._update_order(runs if self._rim or not runs else [(runs[0][0], runs[-1][1])])
-        self._box = self._describe(operator, held)
+        self._spans: np.ndarray = np.zeros(sites[:2], SPAN)
+        self._box = self._describe(operator)
         self._cleanup = ExitStack()
-        self._halos = [self._connect(block, neighbours) for block in self._blocks]
-        self._inner, self._outer = self._schedule(set(neighbours))
+        beside = {step: rank for step, rank in neighbours.items() if not step[2]}
+        self._halos = [self._connect(block, beside) for block in self._blocks]
+        self._connect_ends({step: rank for step, rank in neighbours.items() if step[2]})
+        self._first, self._inner, self._outer = self._schedule(set(beside))
 
     def close(self) -> None:
         self._cleanup.close()
-        self._inner = self._outer = []
-        self._weight = self._offsets = np.zeros(0)
+        self._first = self._inner = self._outer = []
+        self._weight = self._places = np.zeros(0)
         super().close()
 
-    def _by_rows(self, block: np.ndarray) -> np.ndarray:
-        count = max(0, block.size - (self._width - 1) * self._lanes)
-        return as_strided(block, (count, self._width), (8, 8 * self._lanes))
+    def _sleep(self) -> None:
+        self._spans[:] = self._length, 0, self._length + 1, -1, 0
 
-    def _places(self, local_rows: np.ndarray | slice) -> np.ndarray:
-        return self._offsets[local_rows]
+    def _wake(self, places: np.ndarray) -> None:
+        lines, sites = np.divmod(places // (self._lanes * self._axes), self._length)
+        spans, firsts = self._spans.reshape(-1), np.flatnonzero(np.diff(lines, prepend=-1))
+        if len(lines):
+            np.minimum.at(spans["first"], lines[firsts], np.minimum.reduceat(sites, firsts))
+            np.maximum.at(spans["end"], lines[firsts], np.maximum.reduceat(sites, firsts) + 1)
+
+    def _runs(self) -> np.ndarray:
+        spans = self._spans.reshape(-1)
+        lines = np.flatnonzero(spans["first"] < spans["end"])
+        return (np.stack([spans["first"][lines], spans["end"][lines]], 1) + self._length * lines[:, None]) * self._axes
 
     def _multiply(self) -> None:
-        self._halos[self._current].overlap(self._inner, self._outer)
+        spans = self._spans
+        spans["stale"] = spans["first"] < spans["end"]
+        for side, sent in self._sent_ends.items():
+            end = np.s_[:, :, -1, ..., -1] if side > 0 else np.s_[:, :, 0, ..., 0]
+            w, q = (np.ascontiguousarray(self._blocks[which][end]) for which in (self._w, 1 - self._w))
+            next_q = w.reshape(-1, self._width) @ self._scale + q.reshape(-1, self._width) @ self._mix
+            next_q[np.einsum("ij,ij->i", next_q, next_q) < NEGLIGIBLE**2] = 0
+            np.multiply(next_q.reshape(sent.shape), self._weight[end][..., None], out=sent)
+        self._ends.overlap(self._first, ())
+        for side, received in self._received_ends.items():
+            site, lines = self._length if side > 0 else -1, received.any(axis=(2, 3))
+            np.minimum(spans["low"], site, out=spans["low"], where=lines)
+            np.maximum(spans["high"], site + 1, out=spans["high"], where=lines)
+        self._halos[self._w].overlap(self._inner, self._outer)
 
     def _planes(self, planes: range) -> list[slice]:
         """A few planes at a time, so that the work arrays stay small."""
@@ -91,10 +115,11 @@ class StencilKernel(FusedKernel):
 
     def _folded(self, lines: np.ndarray) -> np.ndarray:
         """[..., k] as [..., t, lane]."""
-        return lines.reshape(*lines.shape[:-1], self._lanes, self._length).swapaxes(-1, -2)
+        return lines.reshape(*lines.shape[:-1], self._length, self._lanes)
 
-    def _weigh(self, operator: Diffusion2D | Maxwell3D, held: Rectangle) -> None:
-        j, k = slice(held[1].start, held[1].stop), slice(0, self._length * self._lanes)
+    def _weigh(self, operator: Diffusion2D | Maxwell3D) -> None:
+        held = self._held
+        j, k = slice(held[1].start, held[1].stop), slice(self._stretch.start, self._stretch.stop)
         for part in self._planes(range(len(held[0]))):
             i = slice(held[0].start + part.start, held[0].start + part.stop)
             if isinstance(operator, Diffusion2D):
@@ -104,64 +129,85 @@ class StencilKernel(FusedKernel):
                 lengths = operator.grid.widths[axis].take(index, mode="clip")
                 self._weight[part, :, :, axis] = self._folded(lengths / np.sqrt(operator.edge_mass(axis, (i, j, k))))
 
-    def _number(self, operator: Diffusion2D | Maxwell3D, held: Rectangle) -> None:
-        """Find the global number of each local row, and where in a block its first column is."""
-        rows, offsets = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
-        own_j = slice(self._own[1].start, self._own[1].stop)
+    def _number(self, operator: Diffusion2D | Maxwell3D) -> None:
+        """Find the global number of each local row, and its place in a block."""
+        rows, places = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
+        held, own_j = self._held, slice(self._own[1].start, self._own[1].stop)
         for part in self._planes(self._own[0]):
-            i, j, axis, k = np.ogrid[part, own_j, : self._axes, : self._length * self._lanes]
+            i, j, axis, k = np.ogrid[part, own_j, : self._axes, : len(self._stretch)]
             if isinstance(operator, Diffusion2D):
-                numbers = operator.number(held[0].start + i, k)
+                numbers = operator.number(held[0].start + i, self._stretch.start + k)
             else:
-                numbers = operator.number(axis, held[0].start + i, held[1].start + j, k)
-            tile = ((i * len(held[1]) + j) * self._length + k % self._length) * self._axes + axis
+                numbers = operator.number(axis, held[0].start + i, held[1].start + j, self._stretch.start + k)
+            tile = ((i * len(held[1]) + j) * self._length + k // self._lanes) * self._axes + axis
             unknown = numbers >= 0
             rows.append(numbers[unknown])
-            offsets.append((tile * (self._width * self._lanes) + k // self._length)[unknown])
-        self.rows, self._offsets = np.concatenate(rows), np.concatenate(offsets)
+            places.append((tile * self._lanes + k % self._lanes)[unknown])
+        self.rows, self._places = np.concatenate(rows), np.concatenate(places)
 
-    def _describe(self, operator: Diffusion2D | Maxwell3D, held: Rectangle) -> native.Box:
-        grid, indices = operator.grid, (*held, range(self._length * self._lanes))
-        self._arrays = {"weight": self._weight}
-        for name, axis, index in zip("xyz", (0, 1, -1), indices, strict=True):
+    def _describe(self, operator: Diffusion2D | Maxwell3D) -> native.Box:
+        grid, arrays = operator.grid, {}
+        for name, axis, index in zip("xyz", (0, 1, -1), (*self._held, self._stretch), strict=True):
             at = np.arange(index.start, index.stop)
-            inverse, dual = 1 / grid.widths[axis].take(at, mode="clip"), grid.duals[axis].take(at, mode="clip")
-            for kind, values in (("inverse", inverse), ("dual", dual / operator.mu)):
+            along = {f"inverse_{name}": 1 / grid.widths[axis].take(at, mode="clip")}
+            along[f"dual_{name}"] = grid.duals[axis].take(at, mode="clip") / operator.mu
+            if name == "z":
+                along["inverse_below"] = 1 / grid.widths[axis].take(at - 1, mode="clip")
+            for key, values in along.items():
                 arranged = self._folded(values) if name == "z" else values
-                self._arrays[f"{kind}_{name}"] = native.zeros(*arranged.shape)
-                self._arrays[f"{kind}_{name}"][:] = arranged
+                arrays[key] = native.zeros(*arranged.shape)
+                arrays[key][:] = arranged
         lines = max(1, len(self._own[1]))
-        strips = -(-lines // max(4, STRIP_BYTES // (self._length * self._axes * self._tile_bytes)))
+        strips = -(-lines // max(4, STRIP_BYTES // (8 * math.prod(self._blocks[0].shape[2:]))))
         strip = -(-lines // strips)
+        arrays["ends"] = native.zeros(2, self._axes, self._width, self._lanes)
         if self._rim:
-            self._arrays["faces"] = native.zeros((strip + 1) * self._length + 2, 3, self._width, self._lanes)
-        addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
-        del self._arrays["weight"]
-        return native.Box(lines=len(held[1]), length=self._length, strip=strip, **addresses)
+            arrays["faces"] = native.zeros((strip + 2) * self._length, 3, self._width, self._lanes)
+        self._arrays = arrays
+        addresses = {name: array.ctypes.data for name, array in arrays.items()}
+        sizes = len(self._held[1]), self._length, self._axes, strip
+        return native.Box(*sizes, weight=self._weight.ctypes.data, spans=self._spans.ctypes.data, **addresses)
 
-    def _connect(self, block: np.ndarray, neighbours: dict[tuple[int, int], int]) -> Halo:
-        """The messages that fill the halo of a block, straight from the neighbours' blocks."""
-        receives, sends = [], []
-        for direction, rank in neighbours.items():
-            sides = list(zip(self._own, direction, strict=True))
-            counts = [1 if step else len(own) for own, step in sides]
-            edge = [own[-1] if step > 0 else own[0] for own, step in sides]
-            line = MPI.DOUBLE.Create_contiguous(block[0, 0].size)
-            lines = line.Create_vector(counts[0], counts[1], block.shape[1]).Commit()
-            line.Free()
-            self._cleanup.callback(lines.Free)
-            flat = block.reshape(-1, block[0, 0].size)
-            first = edge[0] * block.shape[1] + edge[1]
-            sends.append(self._comm.Send_init([flat[first:], 1, lines], rank))
-            first += direction[0] * block.shape[1] + direction[1]
-            receives.append(self._comm.Recv_init([flat[first:], 1, lines], rank))
-        halo = Halo(receives, sends)
+    def _messages(self, sent: np.ndarray, received: np.ndarray, step: Direction, rank: int) -> list[MPI.Prequest]:
+        """The receive and the send between arrays over the held lines, for the neighbour in one direction."""
+        sides = list(zip(self._own, step, strict=False))
+        counts = [1 if along else len(own) for own, along in sides]
+        i, j = (own[-1] if along > 0 else own[0] for own, along in sides)
+        size, plane = sent[0, 0].size, sent.shape[1]
+        line = MPI.DOUBLE.Create_contiguous(size)
+        lines = line.Create_vector(counts[0], counts[1], plane).Commit()
+        line.Free()
+        self._cleanup.callback(lines.Free)
+        return [
+            self._comm.Recv_init([received.reshape(-1, size)[(i + step[0]) * plane + j + step[1] :], 1, lines], rank),
+            self._comm.Send_init([sent.reshape(-1, size)[i * plane + j :], 1, lines], rank),
+        ]
+
+    def _halo(self, messages: list[list[MPI.Prequest]]) -> Halo:
+        halo = Halo([receive for receive, _ in messages], [send for _, send in messages])
         self._cleanup.callback(halo.close)
         return halo
 
-    def _schedule(self, directions: set[tuple[int, int]]) -> tuple[list[Callable[[], None]], list[Callable[[], None]]]:
-        """The work on the lines that need no halo, in a few calls, and that on the others."""
-        product = native.function("maxwell_product" if self._rim else "diffusion_product", self._lanes)
+    def _connect(self, block: np.ndarray, neighbours: dict[Direction, int]) -> Halo:
+        """The messages that fill the halo lines of a block, straight from the neighbours' blocks."""
+        return self._halo([self._messages(block, block, step, rank) for step, rank in neighbours.items()])
+
+    def _connect_ends(self, neighbours: dict[Direction, int]) -> None:
+        """The messages that bring weight·Q from beyond the ends of the lines. Every line needs them."""
+        received: dict[int, np.ndarray] = {}
+        self._sent_ends, self._received_ends = {}, received
+        for side in {step[2] for step in neighbours}:
+            self._sent_ends[side], received[side] = native.zeros(2, *self._spans.shape, self._axes, self._width)
+            setattr(self._box, "over" if side > 0 else "under", received[side].ctypes.data)
+        self._ends = self._halo(
+            [
+                self._messages(self._sent_ends[step[2]], received[step[2]], step, rank)
+                for step, rank in neighbours.items()
+            ]
+        )
+
+    def _schedule(self, directions: set[Direction]) -> tuple[list[Callable[[], None]], ...]:
+        """The work that the messages wait for, that on the lines which need no halo, and that on the others."""
         (i, j), rim = peel(self._own, directions)
         if not (i and j):
             inner = []
@@ -173,7 +219,11 @@ class StencilKernel(FusedKernel):
             step = -(-len(i) // PROGRESS_CALLS)
             inner = [(i[first : first + step], j) for first in range(0, len(i), step)]
 
-        def calls(parts: list[Rectangle]) -> list[Callable[[], None]]:
-            return [partial(product, self._pass, self._box, i.start, i.stop, j.start, j.stop) for i, j in parts]
+        def calls(name: str, parts: list[Rectangle]) -> list[Callable[[], None]]:
+            work = native.function(name, self._lanes)
+            return [partial(work, self._pass, self._box, i.start, i.stop, j.start, j.stop) for i, j in parts]
 
-        return calls(inner), calls(rim)
+        # The lines of the neighbours are the rim of all that are held.
+        _, halo = peel((range(len(self._held[0])), range(len(self._held[1]))), directions)
+        product = "maxwell_product" if self._rim else "diffusion_product"
+        return calls("renew_lines", rim), calls(product, inner), calls("survey_lines", halo) + calls(product, rim)

@@ -1,240 +1,150 @@
-/* The passes for a matrix in compressed rows.
+/* The product for an assembled matrix, which slices.c has packed.
  *
- * Blocks are row-major, so that a nonzero reads p neighbouring doubles, and are padded with zero rows to whole tiles.
- * Loads may reach a vector past their end. Each panel is turned into tiles for the dense work. From `csr_product` to
- * the `csr_mix` after it, w stays in tiles.
+ * W is in tiles, and `renew` leaves Q in rows, so that a nonzero reads p neighbouring doubles. The rows of other ranks
+ * follow this rank's own. Loads may reach a vector past a block's end.
  */
+#include "slices.h"
 
-/* `Rows` in native.py mirrors it. */
-typedef struct {
-    const void *starts, *columns;
-    const double *values;
-    const double *block; /* the rows that `columns` number */
-} sparse_rows;
+enum { ROW_VECTORS = 3, GATHERS_AHEAD = 112, ENTRIES_AHEAD = 384 };
 
-/* `Sparse` in native.py mirrors it. */
-typedef struct {
-    count rows;
-    count wide;      /* indices have 64 bits, not 32 */
-    count scattered; /* the columns follow no pattern that the processor could prefetch */
-    sparse_rows own, halo;
-} sparse;
-
-enum { ROW_VECTORS = 3, NONZEROS_AHEAD = 256, GATHERS_AHEAD = 64 };
-
-INLINE count entry(const void *indices, count at, int wide)
+/* From `column` on, `vectors` vectors and, with `tail`, one pair of the columns of a slice of AQ. The last may reach past
+ * a row's end, into the next row, which is written afterwards. */
+INLINE void multiply_columns(count p, count vectors, int tail, const sliced *a, slice part, const double *x, double *y,
+                             int scattered)
 {
-    return wide ? ((const int64_t *)indices)[at] : ((const int32_t *)indices)[at];
-}
-
-typedef struct {
-    vec vectors[ROW_VECTORS];
-    pair tail;
-} row_sum;
-
-INLINE void add_nonzero(row_sum *sum, count vectors, int tail, const sparse_rows *a, count at, count stride, int wide,
-                        int scattered)
-{
-    const char *block = (const char *)a->block;
-    if (scattered) {
-        const char *later = block + stride * entry(a->columns, at + GATHERS_AHEAD, wide);
-        prefetch((uintptr_t)later, vectors * sizeof(vec) + tail * sizeof(pair));
-        prefetch((uintptr_t)later + vectors * sizeof(vec) + tail * sizeof(pair) - 1, 1);
-    }
-    const loose_vec *x = (const loose_vec *)(block + stride * entry(a->columns, at, wide));
-    UNROLL for (count k = 0; k < vectors; k++)
-        sum->vectors[k] += a->values[at] * x[k];
-    if (tail)
-        sum->tail += a->values[at] * *(const pair *)(x + vectors);
-}
-
-/* From `column` on, `vectors` vectors and, with `tail`, one pair of the columns of y = A·block. The last may reach past
- * the row's end, into the next row, which is written afterwards. */
-INLINE void multiply_columns(count p, count column, count vectors, int tail, sparse_rows a, count first, count end,
-                             double *y, int wide, int scattered)
-{
-    count at = entry(a.starts, first, wide), stride = p * sizeof(double);
-    OPAQUE(stride); /* One multiplication is cheaper here than the shifts and additions that would replace it. */
-    a.block += column;
-    y += column;
-    for (count row = first; row < end; row++, y += p) {
-        const count stop = entry(a.starts, row + 1, wide);
-        row_sum even = {{{0}}, {0}}, odd = even;
-        prefetch(beyond(a.values, (at + NONZEROS_AHEAD) * sizeof(double)), 2 * CACHE_LINE);
-        prefetch(beyond(a.columns, (at + NONZEROS_AHEAD) * (wide ? 8 : 4)), CACHE_LINE);
-        for (; at + 1 < stop; at += 2) {
-            add_nonzero(&even, vectors, tail, &a, at, stride, wide, scattered);
-            add_nonzero(&odd, vectors, tail, &a, at + 1, stride, wide, scattered);
+    const int32_t *offsets = a->offsets + (count)part.offsets * SLICE;
+    const double *values = a->values + (count)part.values * SLICE;
+    vec sum[SLICE][ROW_VECTORS] = {{{0}}};
+    pair rest[SLICE] = {{0}};
+    for (count k = part.length; k; k--, offsets += SLICE, values += SLICE) {
+        if (scattered) { /* The matrix passes once, and should not push the block out of the cache. */
+            __builtin_prefetch((const void *)beyond(values, ENTRIES_AHEAD * sizeof *values), 0, 0);
+            __builtin_prefetch((const void *)beyond(offsets, 2 * ENTRIES_AHEAD * sizeof *offsets), 0, 0);
         }
-        if (at < stop)
-            add_nonzero(&even, vectors, tail, &a, at, stride, wide, scattered);
-        at = stop;
-        UNROLL for (count k = 0; k < vectors; k++)
-            ((loose_vec *)y)[k] = even.vectors[k] + odd.vectors[k];
+        UNROLL for (count r = 0; r < SLICE; r++) {
+            const loose_vec *row = (const loose_vec *)(x + offsets[r]);
+            if (scattered) {
+                const double *later = x + offsets[r + GATHERS_AHEAD];
+                prefetch((uintptr_t)later, vectors * sizeof(vec) + tail * sizeof(pair));
+                if (p > 2 && p != 4)
+                    prefetch((uintptr_t)(later + least(p, vectors * LANES + 2 * tail) - 1), 1);
+            }
+            UNROLL for (count e = 0; e < vectors; e++)
+                sum[r][e] += values[r] * row[e];
+            if (p == 1)
+                rest[r][0] += values[r] * x[offsets[r]];
+            else if (tail)
+                rest[r] += values[r] * *(const pair *)(row + vectors);
+        }
+    }
+    UNROLL for (count r = 0; r < SLICE; r++, y += p) {
+        UNROLL for (count e = 0; e < vectors; e++)
+            ((loose_vec *)y)[e] = sum[r][e];
         if (tail)
-            *(pair *)(y + vectors * LANES) = even.tail + odd.tail;
+            *(pair *)(y + vectors * LANES) = rest[r];
     }
 }
 
-INLINE void multiply_rows(count p, const sparse_rows *a, count first, count end, double *y, int wide, int scattered)
+INLINE void multiply_slices(count p, count column, count vectors, int tail, const sliced *a, const double *q, count first,
+                            count end, double *y, int scattered)
+{
+    for (count at = first; at < end; at++, y += SLICE * p)
+        multiply_columns(p, vectors, tail, a, a->slices[at], q + column + (scattered ? 0 : at * SLICE * p), y + column,
+                         scattered);
+}
+
+INLINE void multiply_rows(count p, const sliced *a, const double *q, count first, count end, double *y, int scattered)
 {
     /* The columns that do not fill a group come first, as they may spill into the next row. */
     const count group = ROW_VECTORS * LANES, whole = (p - 1) / group * group, rest = p - whole;
     const int tail = rest % LANES == 1 || rest % LANES == 2;
     const count vectors = tail ? rest / LANES : (rest + LANES - 1) / LANES;
 #define SHAPE(vectors, tail) \
-    case 2 * vectors + tail: multiply_columns(p, whole, vectors, tail, *a, first, end, y, wide, scattered); break
+    case 2 * vectors + tail: multiply_slices(p, whole, vectors, tail, a, q, first, end, y, scattered); break
     switch (2 * vectors + tail) { SHAPE(0, 1); SHAPE(1, 0); SHAPE(1, 1); SHAPE(2, 0); SHAPE(2, 1); SHAPE(3, 0); }
 #undef SHAPE
     for (count column = 0; column < whole; column += group)
-        multiply_columns(p, column, ROW_VECTORS, 0, *a, first, end, y, wide, scattered);
+        multiply_slices(p, column, ROW_VECTORS, 0, a, q, first, end, y, scattered);
 }
 
-/* Rows first .. end − 1 of A·block, row-major. */
-STAGE void multiply(count p, const sparse *m, const sparse_rows *a, count first, count end, double *y)
+/* Slices first .. end − 1 of AQ, in rows. */
+STAGE void multiply(count p, const sliced *a, const double *q, count first, count end, double *y)
 {
-    const int scattered =
-        m->scattered && entry(a->starts, end, m->wide) + GATHERS_AHEAD <= entry(a->starts, m->rows, m->wide);
-    if (m->wide && scattered)
-        multiply_rows(p, a, first, end, y, 1, 1);
-    else if (m->wide)
-        multiply_rows(p, a, first, end, y, 1, 0);
-    else if (scattered)
-        SPECIALISE(p, multiply_rows(P, a, first, end, y, 0, 1))
+    if (a->scattered)
+        SPECIALISE(p, multiply_rows(P, a, q, first, end, y, 1))
     else
-        SPECIALISE(p, multiply_rows(P, a, first, end, y, 0, 0))
+        SPECIALISE(p, multiply_rows(P, a, q, first, end, y, 0))
 }
 
-/* Columns go two at a time, so that loads and stores are of pairs and the rest is shuffles. */
-#if LANES == 2
-#define ZIP(a, b, k) SHUFFLE(a, b, k, 2 + k)
-#elif LANES == 4
-#define ZIP(a, b, k) SHUFFLE(a, b, k, 4 + k, 2 + k, 6 + k)
-#else
-#define ZIP(a, b, k) SHUFFLE(a, b, k, 8 + k, 2 + k, 10 + k, 4 + k, 12 + k, 6 + k, 14 + k)
-#endif
+/* A panel sleeps, and is zero, until a slice that it reads matters. `Waking` in native.py mirrors this. */
+typedef struct {
+    uint8_t *awake;    /* of each panel, and of as many more as the ghosts would fill */
+    uint8_t *mattered; /* of each slice */
+} waking;
 
-/* The first two doubles of every other row. */
-INLINE vec every_other(const double *row, count p)
-{
-#define PAIR_OF(r) *(const pair *)(row + r * p)
-#if LANES == 4 && HAS_SHUFFLEVECTOR
-    return __builtin_shufflevector(PAIR_OF(0), PAIR_OF(2), 0, 1, 2, 3);
-#elif LANES == 8 && HAS_SHUFFLEVECTOR
-    return __builtin_shufflevector(__builtin_shufflevector(PAIR_OF(0), PAIR_OF(2), 0, 1, 2, 3),
-                                   __builtin_shufflevector(PAIR_OF(4), PAIR_OF(6), 0, 1, 2, 3), 0, 1, 2, 3, 4, 5, 6, 7);
-#else
-    vec both = {0};
-    UNROLL for (int lane = 0; lane < LANES; lane++)
-        both[lane] = row[lane / 2 * 2 * p + lane % 2];
-    return both;
-#endif
-#undef PAIR_OF
-}
-
-INLINE void tile_rows(count p, count tiles, vec *out, const double *rows)
-{
-    for (count t = 0; t < tiles; t++, out += p, rows += p * LANES) {
-        UNROLL_COLUMNS for (count c = 0; c + 1 < p; c += 2) {
-            const vec even = every_other(rows + c, p), odd = every_other(rows + p + c, p);
-            out[c] = ZIP(even, odd, 0);
-            out[c + 1] = ZIP(even, odd, 1);
-        }
-        if (p % 2) {
-            vec last;
-            UNROLL for (int lane = 0; lane < LANES; lane++)
-                last[lane] = rows[lane * p + p - 1];
-            out[p - 1] = last;
-        }
-    }
-}
-
-INLINE void untile_rows(count p, count tiles, double *rows, const vec *in)
-{
-    for (count t = 0; t < tiles; t++, in += p, rows += p * LANES) {
-        UNROLL_COLUMNS for (count c = 0; c + 1 < p; c += 2) {
-            const vec a = in[c], b = in[c + 1], even = ZIP(a, b, 0), odd = ZIP(a, b, 1);
-            UNROLL for (int lane = 0; lane < LANES; lane += 2) {
-                *(pair *)(rows + lane * p + c) = (pair){even[lane], even[lane + 1]};
-                *(pair *)(rows + (lane + 1) * p + c) = (pair){odd[lane], odd[lane + 1]};
-            }
-        }
-        if (p % 2)
-            UNROLL for (int lane = 0; lane < LANES; lane++)
-                rows[lane * p + p - 1] = in[p - 1][lane];
-    }
-}
-
-INLINE void csr_run(count p, pass *s, const sparse *m, count first_tile, count end_tile, count with_halo)
-{
-    vec *a = s->buffers, *b = a + s->panel * p + 1, *c = b + s->panel * p + 1;
-    for (count t = first_tile; t < end_tile; t += s->panel) {
-        const count tiles = least(s->panel, end_tile - t), bytes = tiles * p * sizeof(vec);
-        const count first = t * LANES, end = least(first + tiles * LANES, m->rows);
-        vec *w = s->w + t * p;
-        multiply(p, m, &m->own, first, end, (double *)a);
-        if (with_halo) {
-            multiply(p, m, &m->halo, first, end, (double *)b);
-            for (count e = 0; e < tiles * p; e++)
-                a[e] += b[e];
-        }
-        for (count e = (end - first) * p; e < tiles * LANES * p; e++)
-            ((double *)a)[e] = 0;
-        tile_rows(p, tiles, b, (const double *)a);
-        tile_rows(p, tiles, c, (const double *)w);
-        combine(p, s, tiles, w, b, c, 1, beyond(w, bytes + AHEAD));
-        tile_rows(p, tiles, a, (const double *)(s->v + t * p));
-        gram(p, s, tiles, a, w, 0, beyond(s->v + t * p, bytes + AHEAD));
-    }
-}
-
-/* On each run (first tile, end): w = A·v·scale + w·mix, which is left in tiles. Sums vᵀw. */
-EXPORT void NAME(csr_product)(pass *s, const sparse *m, const count *runs, count run_count, count with_halo)
-{
-    for (const count *run = runs; run < runs + 2 * run_count; run += 2)
-        SPECIALISE(s->p, csr_run(P, s, m, run[0], run[1], with_halo))
-    s->tiled = 1;
-    settle(s);
-}
-
-INLINE void csr_mix_run(count p, pass *s, count first, count end)
-{
-    vec *x = s->buffers, *y = x + s->panel * p + 1;
-    for (count t = first; t < end; t += s->panel) {
-        const count tiles = least(s->panel, end - t), bytes = tiles * p * sizeof(vec);
-        vec *w = s->w + t * p;
-        const vec *v = s->v + t * p;
-        tile_rows(p, tiles, x, (const double *)v);
-        if (v == w)
-            memset(y, 0, bytes);
-        else if (!s->tiled)
-            tile_rows(p, tiles, y, (const double *)w);
-        combine(p, s, tiles, y, s->tiled ? w : y, x, 0, beyond(w, bytes));
-        gram(p, s, tiles, y, y, 1, beyond(v, bytes));
-        untile_rows(p, tiles, (double *)w, y);
-    }
-}
-
-/* As `mix`, for row-major blocks. w always leaves in rows. */
-EXPORT void NAME(csr_mix)(pass *s, const count *runs, count run_count)
-{
-    for (const count *run = runs; run < runs + 2 * run_count; run += 2)
-        SPECIALISE(s->p, csr_mix_run(P, s, run[0], run[1]))
-    s->tiled = 0;
-    settle(s);
-}
-
-/* As `inner`, for row-major blocks. */
-EXPORT void NAME(csr_inner)(pass *s, const count *runs, count run_count)
+/* Wake the panels that read a slice which has come to matter. As A is symmetric, those are the ones that it reads. */
+STAGE void wake_readers(const pass *s, const sliced *a, const waking *state, count first, count end)
 {
     const count p = s->p;
-    vec *x = s->buffers, *y = x + s->panel * p + 1;
-    for (const count *run = runs; run < runs + 2 * run_count; run += 2)
-        for (count t = run[0]; t < run[1]; t += s->panel) {
-            const count tiles = least(s->panel, run[1] - t);
-            SPECIALISE(p, tile_rows(P, tiles, x, (const double *)(s->v + t * p));
-                       tile_rows(P, tiles, y, (const double *)(s->w + t * p)))
-            inner_tiles(s, tiles, x, y);
-        }
+    const double share = 1.0 / (s->panel * LANES * p);
+    for (count at = first; at < end; at++) {
+        if (state->mattered[at] || !matters(s, (const double *)s->w + at * SLICE * p, SLICE * p))
+            continue;
+        const int32_t *offsets = a->offsets + (count)a->slices[at].offsets * SLICE;
+        const double origin = (a->scattered ? 0 : at * SLICE * p) + 0.5;
+        for (count k = 0; k < a->slices[at].length * SLICE; k++)
+            state->awake[(count)((origin + offsets[k]) * share)] = 1;
+        state->mattered[at] = 1;
+    }
+}
+
+INLINE void renew_rows(count p, pass *s, const sliced *a, const waking *state, count t)
+{
+    const count tiles = s->panel, ahead = (tiles * p + LEAD) * sizeof(vec);
+    vec *w = s->w + t * p, *old = buffer(p, s, 0), *next = buffer(p, s, 1);
+    const vec *q = s->q + t * p;
+    if (s->mixes)
+        tile_rows(p, tiles, old, (const double *)q);
+    renew(p, s, tiles, next, w, old, beyond(w, ahead), beyond(q, ahead));
+    untile_rows(p, tiles, (double *)w, next);
+    wake_readers(s, a, state, t * LANES / SLICE, (t + tiles) * LANES / SLICE);
+}
+
+INLINE void multiply_panel(count p, pass *s, const sliced *a, count t, count renewed)
+{
+    const count tiles = s->panel, ahead = (tiles * p + LEAD) * sizeof(vec);
+    vec *old = s->q + t * p, *first = buffer(p, s, 0), *y = buffer(p, s, 1), *q = buffer(p, s, 2);
+    multiply(p, a, (const double *)s->w, t * LANES / SLICE, (t + tiles) * LANES / SLICE, (double *)first);
+    tile_rows(p, tiles, y, (const double *)first);
+    tile_rows(p, tiles, first, (const double *)old);
+    tile_rows(p, tiles, q, (const double *)(s->w + t * p));
+    finish(p, s, tiles, old, y, first, q, beyond(old, ahead), beyond(s->q + renewed * p, ahead));
+}
+
+INLINE void csr_run(count p, pass *s, const sliced *a, const waking *state, const int32_t *order, count length)
+{
+    count renewed = 0;
+    for (const int32_t *panel = order; panel < order + length; panel++) {
+        if (!state->awake[*panel < 0 ? ~*panel : *panel])
+            continue;
+        if (*panel < 0)
+            renew_rows(p, s, a, state, renewed = ~*panel * s->panel);
+        else
+            multiply_panel(p, s, a, *panel * s->panel, renewed);
+        summed(s, s->panel);
+    }
+}
+
+/* Multiply the panels in `order`, and renew those that are given as their complement. */
+EXPORT void NAME(csr_product)(pass *s, const sliced *a, const waking *state, const int32_t *order, count length)
+{
+    SPECIALISE(s->p, csr_run(P, s, a, state, order, length))
     settle(s);
+}
+
+/* Copy these rows of the new Q. */
+EXPORT void NAME(csr_gather)(const pass *s, const int32_t *rows, count length, double *out)
+{
+    const double *q = (const double *)s->w;
+    SPECIALISE(s->p, for (count r = 0; r < length; r++) memcpy(out + r * P, q + rows[r] * P, P * sizeof(double)))
 }

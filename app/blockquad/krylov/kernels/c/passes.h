@@ -3,5 +3,9 @@
 
 #include "dense.h"
 
+#include "step.h"
+
 #include "csr.h"
+#include "lines.h"
+
 #include "stencil.h"

@@ -1,169 +1,195 @@
-/* The matrix-free products of the two grid operators.
- *
- * A block is an array [i][j][t][axis][column][lane] over a rank's box and one layer of halo lines. A line along the
- * last axis is cut into LANES pieces of `length` sites, and site k is at lane k / length, t = k % length. So k ± 1 is
- * t ± 1 in the same lane, and only the ends of the pieces need a shifted load. Sites that are no unknown have weight
- * zero and stay zero. Diffusion has one axis and one j.
- */
+/* The matrix-free products of the two grid operators. */
 
-/* `Box` in native.py mirrors it. Widths and duals are indexed like the block; those of the last axis are [t][lane]. */
-typedef struct {
-    count lines;        /* along j, halo included */
-    count length;       /* vectors along a line */
-    count strip;        /* lines along j that are swept together, to stay in cache */
-    const vec *weight;  /* [i][j][t][axis]: edge length / √mass, or 1 / √mass of a node */
-    const double *inverse_x, *inverse_y, *dual_x, *dual_y; /* 1 / cell width, and the width of a node's dual cell */
-    const vec *inverse_z, *dual_z;
-    vec *faces;         /* room for (strip + 1) lines and two sites more, behind one spare vector */
-} box;
-
-INLINE vec all_but_last_lane(void)
+/* Give the site above a line's last its first lane: weight·Q there. */
+INLINE void fill_above(const pass *s, const box *b, count line)
 {
-    vec keep = (vec){0} + 1;
-    keep[LANES - 1] = 0;
-    return keep;
+    const count site = b->axes * s->p;
+    for (count e = 0; b->over && e < site; e++)
+        b->ends[e][0] = b->over[line * site + e];
 }
 
-/* Sites first .. end − 1 of line (i, j). `h` holds the fluxes through the faces of line (i − 1, j), and gets this
- * line's; those of line (i, j − 1) lie just before it. With `emit`, y gets A·v, given the fluxes `below` site first. */
-INLINE void curl_sites(count p, const box *b, const vec *block, count i, count j, count first, count end, vec *h,
-                       const loose_vec *below, vec *y, int emit)
+/* The fluxes h through the faces of sites first .. end − 1 of line (i, j). */
+INLINE void curl_sites(count p, const box *b, const vec *block, count i, count j, count first, count end, vec *h)
 {
     const count m = b->length, site = 3 * p, at = (i * b->lines + j) * m + first;
     const double dx = b->dual_x[i] * b->inverse_y[j], dy = b->dual_y[j] * b->inverse_x[i];
     const double dz = b->inverse_x[i] * b->inverse_y[j];
-    const vec *v = block + at * site, *g = b->weight + at * 3;
-    for (count t = first; t < end; t++, v += site, g += 3, h += site, y += emit ? site : 0) {
-        const vec *vi = v + b->lines * m * site, *vj = v + m * site, *hj = emit ? h - m * site : h;
-        const vec *gi = g + b->lines * m * 3, *gj = g + m * 3;
-        const loose_vec *vk = v + site;
-        vec gkx, gky;
-        if (t + 1 < m) {
-            gkx = g[3];
-            gky = g[4];
-        } else {
-            vk = (const loose_vec *)((const double *)(v - t * site) + 1);
-            gkx = shifted(g - t * 3, 1) * all_but_last_lane();
-            gky = shifted(g - t * 3 + 1, 1) * all_but_last_lane();
-        }
+    const vec *v = block + at * site, *g = b->weight + at * 3, one = (vec){0} + 1;
+    const vec *vi = v + b->lines * m * site, *vj = v + m * site, *gi = g + b->lines * m * 3, *gj = g + m * 3;
+    for (count t = first; t < end; t++, v += site, vi += site, vj += site, g += 3, gi += 3, gj += 3, h += site) {
+        const vec *vk = t + 1 < m ? v + site : b->ends;
+        const vec gkx = one_after(g[0], t + 1 < m ? g[3] : one), gky = one_after(g[1], t + 1 < m ? g[4] : one);
         const vec fx = dx * b->inverse_z[t], fy = dy * b->inverse_z[t], fz = dz * b->dual_z[t];
         const vec gx = g[0], gy = g[1], gz = g[2], giy = gi[1], giz = gi[2], gjx = gj[0], gjz = gj[2];
-        prefetch(beyond(gi, AHEAD), 3 * sizeof(vec));
-        for (count c = 0; c < p; c++) {
+        UNROLL_COLUMNS for (count c = 0; c < p; c++) {
             const count X = c, Y = p + c, Z = 2 * p + c;
-            if (!emit)
-                prefetch(beyond(vi, 3 * c * sizeof(vec) + AHEAD), 3 * sizeof(vec));
-            const vec ex = gx * v[X], ey = gy * v[Y], ez = gz * v[Z];
-            const vec hx = fx * ((gjz * vj[Z] - ez) - (gky * vk[Y] - ey));
-            const vec hy = fy * ((gkx * vk[X] - ex) - (giz * vi[Z] - ez));
-            const vec hz = fz * ((giy * vi[Y] - ey) - (gjx * vj[X] - ex));
-            if (emit) {
-                y[X] = gx * ((hz - hj[Z]) - (hy - below[Y]));
-                y[Y] = gy * ((hx - below[X]) - (hz - h[Z]));
-                y[Z] = gz * ((hy - h[Y]) - (hx - hj[X]));
-            }
-            h[X] = hx;
-            h[Y] = hy;
-            h[Z] = hz;
+            vec vx = v[X], vy = v[Y];
+            PIN(vx);
+            PIN(vy);
+            vec ex = gx * vx, ey = gy * vy, ez = gz * v[Z];
+            PIN(ex);
+            PIN(ey);
+            PIN(ez);
+            const vec above_x = one_after(vx, vk[X]), above_y = one_after(vy, vk[Y]);
+            h[X] = fx * (ey - ez - gky * above_y + gjz * vj[Z]);
+            h[Y] = fy * (ez - ex + gkx * above_x - giz * vi[Z]);
+            h[Z] = fz * (ex - ey + giy * vi[Y] - gjx * vj[X]);
         }
-        below = h;
     }
 }
 
-STAGE void fluxes(const pass *s, const box *b, count i, count j, count first, count end, vec *h)
+/* y = A·v on some sites, from their fluxes, those of the lines before along i and j, and those `below` the first. */
+INLINE void gather_sites(count p, count sites, const vec *g, const vec *h, const vec *hi, const vec *hj,
+                         const vec *below, vec *y)
 {
-    SPECIALISE(s->p, curl_sites(P, b, s->v, i, j, first, end, h, 0, 0, 0))
-}
-
-/* The recurrence and the Gram matrix for the tiles from `at`, whose A·v is in the buffer. The stencil will reach
- * `reach` tiles further into v. */
-INLINE void finish(count p, pass *s, count at, count tiles, count reach)
-{
-    vec *w = s->w + at * p;
-    const vec *v = s->v + at * p;
-    combine(p, s, tiles, w, s->buffers, w, 1, beyond(w, tiles * p * sizeof(vec) + AHEAD));
-    gram(p, s, tiles, v, w, 0, beyond(v, (reach + tiles) * p * sizeof(vec) + AHEAD));
-}
-
-INLINE void maxwell_line(count p, pass *s, const box *b, count i, count j, vec *h, const vec *top)
-{
-    const count m = b->length, site = 3 * p, sites = s->panel / 3;
-    /* The site below the start of each piece is the end of the piece in the lane before. */
-    const loose_vec *below = (const loose_vec *)((const double *)top - 1);
-    for (count t = 0; t < m; t += sites) {
-        const count end = least(t + sites, m);
-        curl_sites(p, b, s->v, i, j, t, end, h + t * site, below, s->buffers, 1);
-        below = h + (end - 1) * site;
-        finish(p, s, 3 * ((i * b->lines + j) * m + t), 3 * (end - t), 3 * b->lines * m);
+    for (const count site = 3 * p; sites; sites--, g += 3, below = h, h += site, hi += site, hj += site, y += site) {
+        const vec gx = g[0], gy = g[1], gz = g[2];
+        UNROLL_COLUMNS for (count c = 0; c < p; c++) {
+            const count X = c, Y = p + c, Z = 2 * p + c;
+            vec hx = h[X], hy = h[Y], hz = h[Z];
+            PIN(hx);
+            PIN(hy);
+            PIN(hz);
+            const vec below_x = one_before(below[X], hx), below_y = one_before(below[Y], hy);
+            y[X] = gx * ((hz - hj[Z]) - (hy - below_y));
+            y[Y] = gy * ((hx - below_x) - (hz - hi[Z]));
+            y[Z] = gz * ((hy - hi[Y]) - (hx - hj[X]));
+        }
     }
 }
 
-/* A line is begun at its last site, which the steady prefetching has not reached by then. */
-INLINE void prefetch_ends(const pass *s, const box *b, count i, count j)
+/* The fluxes of line (i, j) replace those of (i − 1, j − 1), which were last read a line ago. */
+INLINE vec *faces_of(const pass *s, const box *b, count i, count j)
 {
-    const count site = 3 * s->p * sizeof(vec), last = (i * b->lines + j + 1) * b->length - 1;
-    const count next_i = last + b->lines * b->length, next_j = last + b->length;
-    prefetch(beyond(s->v, next_i * site), site);
-    prefetch(beyond(s->v, next_j * site), site);
-    prefetch(beyond(b->weight, next_i * 3 * sizeof(vec)), 4 * sizeof(vec));
+    const count slots = b->strip + 2;
+    return b->faces + (uint32_t)(j + (slots - 1) * i) % (uint32_t)slots * b->length * 3 * s->p;
 }
 
-/* On lines i0 ≤ i < i1, j0 ≤ j < j1: w = A·v·scale + w·mix. Sums vᵀw. */
+/* The fluxes of line (i, j), on the sites that are `wanted`. If it was swept, they are negligible where it sleeps. */
+STAGE const vec *earlier_fluxes(const pass *s, const box *b, count i, count j, int was_swept, span wanted)
+{
+    const count site = 3 * s->p, line = i * b->lines + j;
+    const count below = least(b->spans[line].first, wanted.end), above = most(b->spans[line].end, wanted.first);
+    vec *h = faces_of(s, b, i, j);
+    if (!was_swept) {
+        fill_above(s, b, line);
+        SPECIALISE(s->p, curl_sites(P, b, s->w, i, j, wanted.first, wanted.end, h + wanted.first * site))
+        return h;
+    }
+    if (wanted.first < below)
+        memset(h + wanted.first * site, 0, (below - wanted.first) * site * sizeof(vec));
+    if (above < wanted.end)
+        memset(h + above * site, 0, (wanted.end - above) * site * sizeof(vec));
+    return h;
+}
+
+/* Give the site below the `first` of line (i, j) its last lane: the fluxes there. */
+INLINE void fill_below(const pass *s, const box *b, count i, count j, count first)
+{
+    const count p = s->p, site = 3 * p, line = i * b->lines + j;
+    const vec *v = s->w + line * b->length * site, *g = b->weight + line * b->length * 3;
+    const double inverse = first ? 0 : b->inverse_below[0][0];
+    for (count c = 0; b->under && c < p; c++) {
+        const count X = c, Y = p + c, Z = 2 * p + c;
+        const double *e = b->under + line * site;
+        b->ends[site + X][LANES - 1] =
+            b->dual_x[i] * b->inverse_y[j] * inverse * ((e[site + Z] - e[Z]) - (g[1][0] * v[Y][0] - e[Y]));
+        b->ends[site + Y][LANES - 1] =
+            b->dual_y[j] * b->inverse_x[i] * inverse * ((g[0][0] * v[X][0] - e[X]) - (e[b->lines * site + Z] - e[Z]));
+    }
+}
+
+/* The step on some sites of line (i, j), from t on. */
+INLINE void maxwell_sites(count p, pass *s, const box *b, count i, count j, count t, count sites, int is_first, vec *h,
+                          const vec *hi, const vec *hj, renewal *later)
+{
+    const count site = 3 * p, at = t * site, tile = 3 * ((i * b->lines + j) * b->length + t);
+    const vec *below = is_first ? b->ends + site : h + at - site;
+    curl_sites(p, b, s->w, i, j, t, t + sites, h + at);
+    gather_sites(p, sites, b->weight + tile, h + at, hi + at, hj + at, below, s->buffers);
+    advance_panel(p, s, b, later, tile, 3 * sites);
+}
+
+INLINE void maxwell_line(count p, pass *s, const box *b, count i, count j, span own, const vec *hi, const vec *hj,
+                         renewal *later)
+{
+    const count sites = p <= COLUMNS ? 2 : s->panel / 3; /* As a constant it unrolls the loops over a panel. */
+    vec *h = faces_of(s, b, i, j);
+    count t = own.first;
+    for (; t + sites <= own.end; t += sites)
+        maxwell_sites(p, s, b, i, j, t, sites, t == own.first, h, hi, hj, later);
+    if (t < own.end)
+        maxwell_sites(p, s, b, i, j, t, own.end - t, t == own.first, h, hi, hj, later);
+}
+
+/* The step on the lines i0 ≤ i < i1, j0 ≤ j < j1. */
 EXPORT void NAME(maxwell_product)(pass *s, const box *b, count i0, count i1, count j0, count j1)
 {
-    const count m = b->length, site = 3 * s->p;
-    vec *top = b->faces + 1, *faces = top + site;
+    const count plane = b->lines, reads[] = {0, -1, 1, -plane, plane, 1 - plane, plane - 1};
     for (count from = j0; from < j1; from += b->strip) {
         const count to = least(from + b->strip, j1);
-        for (count j = from; j < to; j++)
-            fluxes(s, b, i0 - 1, j, 0, m, faces + (j - from + 1) * m * site);
-        for (count i = i0; i < i1; i++) {
-            fluxes(s, b, i, from - 1, 0, m, faces);
+        for (count i = i0; i < i1; i++)
             for (count j = from; j < to; j++) {
-                vec *h = faces + (j - from + 1) * m * site;
-                fluxes(s, b, i, j, m - 1, m, top);
-                prefetch_ends(s, b, i, j + 1);
-                SPECIALISE(s->p, maxwell_line(P, s, b, i, j, h, top))
+                const count line = i * plane + j;
+                const span own = wake(s, b, line, reads, 7);
+                if (own.first >= own.end)
+                    continue;
+                const vec *hi = earlier_fluxes(s, b, i - 1, j, i > i0, own);
+                const vec *hj = earlier_fluxes(s, b, i, j - 1, j > from, own);
+                fill_above(s, b, line);
+                fill_below(s, b, i, j, own.first);
+                renewal later = renewal_of(b, line + plane + 1);
+                const count next = later.line + (j + 1 < to ? 1 : i + 1 < i1 ? plane - (j - from) : 0);
+                later.next = renewal_of(b, next).at;
+                SPECIALISE(s->p, maxwell_line(P, s, b, i, j, own, hi, hj, &later))
+                if (b->spans[later.line].stale)
+                    complete(s, b, later);
             }
-        }
     }
     settle(s);
 }
 
-/* Sites first .. end − 1 of line i of the five-point operator. */
+/* Sites first .. end − 1 of line i of the five-point operator. `ends` has weight·Q above and below the line. */
 INLINE void laplace_sites(count p, const box *b, const vec *block, count i, count first, count end, vec *y)
 {
     const count m = b->length;
-    const vec *line = block + i * m * p, *g = b->weight + i * m;
+    const vec *g = b->weight + i * m, one = (vec){0} + 1;
     for (count t = first; t < end; t++, y += p) {
-        /* At the ends of a piece, the neighbour is at the other end, one lane along. */
-        const count up = t + 1 < m ? t + 1 : 0, down = t ? t - 1 : m - 1, up_shift = t + 1 == m, down_shift = -(t == 0);
-        const vec *v = line + t * p;
+        const vec *v = block + (i * m + t) * p, *up = t + 1 < m ? v + p : b->ends, *down = t ? v - p : b->ends + p;
         const vec east = g[t] * b->inverse_x[i] * b->dual_z[t], west = g[t] * b->inverse_x[i - 1] * b->dual_z[t];
-        const vec north = g[t] * b->dual_x[i] * b->inverse_z[t];
-        const vec south = g[t] * b->dual_x[i] * shifted(b->inverse_z + down, down_shift);
+        const vec north = g[t] * b->dual_x[i] * b->inverse_z[t], south = g[t] * b->dual_x[i] * b->inverse_below[t];
         const vec centre = (east + west + north + south) * g[t], e = east * g[t + m], w = west * g[t - m];
-        const vec n = north * (up_shift ? shifted(g, 1) * all_but_last_lane() : g[up]);
-        const vec s = south * shifted(g + down, down_shift);
+        const vec n = north * one_after(g[t], t + 1 < m ? g[t + 1] : one), s = south * one_before(t ? g[t - 1] : one, g[t]);
         for (count c = 0; c < p; c++)
-            y[c] = centre * v[c] - e * v[m * p + c] - w * v[c - m * p] - n * shifted(line + up * p + c, up_shift) -
-                   s * shifted(line + down * p + c, down_shift);
+            y[c] = centre * v[c] - e * v[m * p + c] - w * v[c - m * p] - n * one_after(v[c], up[c]) -
+                   s * one_before(down[c], v[c]);
     }
 }
 
-INLINE void diffusion_line(count p, pass *s, const box *b, count i)
+INLINE void diffusion_line(count p, pass *s, const box *b, count i, span own, renewal *later)
 {
-    for (count t = 0; t < b->length; t += s->panel) {
-        const count end = least(t + s->panel, b->length);
-        laplace_sites(p, b, s->v, i, t, end, s->buffers);
-        finish(p, s, i * b->length + t, end - t, b->length);
+    for (count c = 0; b->under && c < p; c++)
+        b->ends[p + c][LANES - 1] = b->under[i * p + c];
+    for (count t = own.first; t < own.end; t += s->panel) {
+        const count end = least(t + s->panel, own.end);
+        laplace_sites(p, b, s->w, i, t, end, s->buffers);
+        advance_panel(p, s, b, later, i * b->length + t, end - t);
     }
 }
 
 /* As `maxwell_product`; there is only j = 0. */
 EXPORT void NAME(diffusion_product)(pass *s, const box *b, count i0, count i1, count j0, count j1)
 {
-    for (count i = i0; i < i1 && j0 < j1; i++)
-        SPECIALISE(s->p, diffusion_line(P, s, b, i))
+    for (count i = i0; i < i1 && j0 < j1; i++) {
+        const span own = wake(s, b, i, (count[]){0, -1, 1}, 3);
+        if (own.first >= own.end)
+            continue;
+        fill_above(s, b, i);
+        renewal later = renewal_of(b, least(i + 2, i1));
+        later.next = renewal_of(b, least(i + 3, i1)).at;
+        SPECIALISE(s->p, diffusion_line(P, s, b, i, own, &later))
+        if (b->spans[later.line].stale)
+            complete(s, b, later);
+    }
     settle(s);
 }

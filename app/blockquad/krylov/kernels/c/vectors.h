@@ -22,9 +22,13 @@ typedef double pair __attribute__((vector_size(16), may_alias, aligned(8)));
 #ifdef __clang__ /* It unrolls these by itself. */
 #define UNROLL
 #define UNROLL_COLUMNS
+#define UNROLL_TWICE
+#define UNROLL_TILES
 #else
 #define UNROLL _Pragma("GCC unroll 8")
 #define UNROLL_COLUMNS _Pragma("GCC unroll 6")
+#define UNROLL_TILES _Pragma("GCC unroll 6")
+#define UNROLL_TWICE _Pragma("GCC unroll 2")
 #endif
 
 /* Run `call` with P equal to p: as a constant for small blocks, so that their loops unroll into registers. */
@@ -46,6 +50,13 @@ typedef double pair __attribute__((vector_size(16), may_alias, aligned(8)));
 /* Hide what is known of a pointer or integer, so that loads through it are not hoisted only to be spilt. */
 #define OPAQUE(value) __asm__ volatile("" : "+r"(value))
 
+/* Have a vector in a register here, so that its arithmetic is not put off, nor its load repeated. */
+#if defined(__x86_64__) && !defined(__clang__)
+#define PIN(value) __asm__ volatile("" : "+v"(value))
+#else
+#define PIN(value) (void)0
+#endif
+
 #if defined(__clang__) || __GNUC__ >= 12
 #define HAS_SHUFFLEVECTOR 1
 #define SHUFFLE __builtin_shufflevector
@@ -54,12 +65,23 @@ typedef double pair __attribute__((vector_size(16), may_alias, aligned(8)));
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (int64_t __attribute__((vector_size(8 * LANES)))){__VA_ARGS__})
 #endif
 
-enum { CACHE_LINE = 64, AHEAD = 1024 }; /* bytes; AHEAD is how far past the next panel the products prefetch */
+enum { CACHE_LINE = 64, AHEAD = 1024 }; /* bytes; AHEAD is how far past the next panel a pass prefetches */
+enum { LEAD = 4096 / sizeof(vec) };     /* vectors; how far ahead the blocks are fetched from memory */
 
 INLINE count least(count a, count b) { return a < b ? a : b; }
+INLINE count most(count a, count b) { return a > b ? a : b; }
 
-/* The vector that starts `shift` doubles after v. */
-INLINE vec shifted(const vec *v, count shift) { return *(const loose_vec *)((const double *)v + shift); }
+/* Of the lanes of a and then b, those that start one after a's, and those that start one before b's. */
+#if LANES == 2
+INLINE vec one_after(vec a, vec b) { return SHUFFLE(a, b, 1, 2); }
+INLINE vec one_before(vec a, vec b) { return SHUFFLE(a, b, 1, 2); }
+#elif LANES == 4
+INLINE vec one_after(vec a, vec b) { return SHUFFLE(a, SHUFFLE(a, b, 2, 3, 4, 5), 1, 4, 3, 6); }
+INLINE vec one_before(vec a, vec b) { return SHUFFLE(SHUFFLE(a, b, 2, 3, 4, 5), b, 1, 4, 3, 6); }
+#else
+INLINE vec one_after(vec a, vec b) { return SHUFFLE(a, b, 1, 2, 3, 4, 5, 6, 7, 8); }
+INLINE vec one_before(vec a, vec b) { return SHUFFLE(a, b, 7, 8, 9, 10, 11, 12, 13, 14); }
+#endif
 
 /* An address for `prefetch`, which may lie outside the array. */
 INLINE uintptr_t beyond(const void *base, count bytes) { return (uintptr_t)base + (uintptr_t)bytes; }

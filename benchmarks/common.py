@@ -40,7 +40,7 @@ def timed(work):
 
 def whole_run(overrides, evaluate, **asked):
     """A model and its values, from nothing: set-up, steps, the test of all points, and the evaluation."""
-    model = bq.reduce(*maxwell(overrides), rtol=RTOL, **asked)
+    model = bq.reduce(*maxwell(overrides), **({"rtol": RTOL} | asked))
     if not model.info["converged"]:
         raise SystemExit("blockquad did not converge")
     return model, evaluate(model).value

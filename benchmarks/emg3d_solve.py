@@ -39,7 +39,7 @@ def solve(job):
     for cycles in range(1, MOST_CYCLES + 1):  # noqa: B007
         column, elapsed, _ = call(tol=1e-30, **PLAIN_CYCLE)
         total += elapsed - setup
-        if np.linalg.norm(np.subtract(column, job["expected"])) <= job["allowed"]:
+        if (np.abs(np.subtract(column, job["expected"])) <= job["allowed"]).all():
             break
     return column, total, cycles
 

@@ -14,19 +14,21 @@ from common import COMM, maxwell
 
 from blockquad.bench.rivals import kernel_step
 from blockquad.bench.timing import interleaved, spread
+from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.boxes import Decomposition
 from blockquad.krylov.kernels.stencil import StencilKernel
 
 
 def report(ranks):
     side = round((ranks * 1e6 / 3) ** (1 / 3) + 2 / 3)
-    cut = Decomposition.best((side, side), ranks)
+    cut = Decomposition.best((side,) * 3, ranks, max(native.lane_counts()))
     rank = max(
         range(ranks), key=lambda rank: (np.prod([len(part) for part in cut.box(rank)]), len(cut.neighbours(rank)))
     )
-    i, j = cut.box(rank)
-    lines = sum((1 if di else len(i)) * (1 if dj else len(j)) for di, dj in cut.neighbours(rank))
-    alone = mock.Mock(box=lambda _: (i, j), neighbours=lambda _: {})
+    box = cut.box(rank)
+    sides = [len(part) for part in box]
+    cells = sum(np.prod(np.where(step, 1, sides)) for step in cut.neighbours(rank))
+    alone = mock.Mock(box=lambda _: box, neighbours=lambda _: {})
     tracemalloc.start()
     operator, ports = maxwell([f"grid.cells={[side] * 3}"])
     width = operator.columns(ports).shape[1]
@@ -38,9 +40,9 @@ def report(ranks):
         tracemalloc.stop()
         times = interleaved({"step": step}, 15, COMM)["step"]
     print(
-        f"{ranks} ranks, {operator.size:,} unknowns: boxes {cut.parts} of {len(i)}×{len(j)}×{side} cells, "
+        f"{ranks} ranks, {operator.size:,} unknowns: boxes {cut.parts} of {sides} cells, "
         f"peak {peak / 1e6:.0f} MB, {spread(1e3 * times)} ms a step, "
-        f"{len(cut.neighbours(rank))} messages with {lines * 3 * side * 8 * width / 1e6:.1f} MB each way"
+        f"{len(cut.neighbours(rank))} messages with {cells * 3 * 8 * width / 1e6:.1f} MB each way"
     )
 
 

@@ -82,15 +82,18 @@ class Model:
         def anti_gauss() -> np.ndarray:
             return reduction.anti_gauss([phi])
 
-        found = reduction.stieltjes(phi) if isinstance(phi, StieltjesFunction) else None
-        if isinstance(found, Enclosure):
-            return self._response(found, anti_gauss)
-        reason = found or "no bound is known for an arbitrary function"
+        def ask(whom: Reduction) -> Enclosure | str:
+            if isinstance(phi, StieltjesFunction):
+                return whom.stieltjes(phi)
+            return "no bound is known for an arbitrary function"
+
+        if isinstance(found := ask(reduction), Enclosure):
+            return self._response(found, anti_gauss, ask)
         gauss, rule = reduction.gauss().apply(phi)[None], reduction.radau()
         radau = gauss * np.nan if rule is None else rule.apply(phi)[None]
         unknown = np.full(gauss.shape, np.inf)
         enclosure = Enclosure(gauss, gauss, radau, unknown[:, 0, 0], unknown, unknown, unknown[:, :, 0])
-        return replace(self._response(enclosure, anti_gauss), reason=reason)
+        return replace(self._response(enclosure, anti_gauss, ask), reason=found)
 
     def frequency_response(self, frequencies: ArrayLike, *, secondary: bool | None = None) -> Estimate:
         """F(2πif) at frequencies in Hz; of a Maxwell problem, H in A/m and E in V/m, for exp(+iωt).
@@ -201,11 +204,19 @@ class Model:
                 rule[ordinary] = part.plain(found) if isinstance(part, Shifts) else found
             return rule
 
-        return self._response(enclosure, anti_gauss)
+        return self._response(enclosure, anti_gauss, lambda twin: twin.answer(query))
 
-    def _response(self, enclosure: Enclosure, anti_gauss: Callable[[], np.ndarray]) -> Response:
+    def _response(
+        self, enclosure: Enclosure, anti_gauss: Callable[[], np.ndarray], ask: Callable[[Reduction], Enclosure | str]
+    ) -> Response:
+        """`ask` puts the same question to another reduction."""
+
+        def tail() -> np.ndarray:
+            found = (twin := self._reduction.with_tail()) and ask(twin)
+            return found.radau if isinstance(found, Enclosure) else enclosure.centre
+
         estimate = self._reduction.estimate(enclosure)
-        rules = (enclosure.gauss, enclosure.radau, anti_gauss if self.steps > 1 else enclosure.gauss.copy)
+        rules = (enclosure.gauss, enclosure.radau, anti_gauss if self.steps > 1 else enclosure.gauss.copy, tail)
         return Response(estimate.value, estimate.error, estimate.entry_error, estimate.reason, *rules)
 
 

@@ -39,16 +39,17 @@ def plain_route(task: Task, *, to_the_end: bool = False) -> Route:
     )
     steps = steps if to_the_end else settings.steps or steps
     need = 8 * operator.size * (3 * width + 4)
-    if isinstance(operator, GridOperator) and not _has_stencil(task):
-        need += 12 * operator.nonzeros
+    if not _has_stencil(task):
+        is_packed = settings.kernel != "petsc" and native.available()
+        need += 12 * (operator.nonzeros or 0) * (is_packed + isinstance(operator, GridOperator))
     return Route(None, (), steps, steps * plain_step_seconds(task), need)
 
 
 def plain_step_seconds(task: Task) -> float:
     operator, width = task.operator, task.width
-    work = operator.size * width * (2.5 + 0.2 * width)
+    work = operator.size * width * (2.2 + 0.17 * width)
     if not _has_stencil(task):
-        work += (operator.nonzeros or 0) * (1.2 + 0.4 * width)
+        work += (operator.nonzeros or 0) * (0.7 + 0.3 * width)
     return 2e-4 + 1e-9 * work * (1 if native.available() else 3) / operator.comm.size
 
 

@@ -93,6 +93,10 @@ class Groups(Reduction):
         kept = {index: part.truncated(steps - at) for (index, part), at in begun if at < max(steps, 1)}
         return replace(self, parts=kept)
 
+    def with_tail(self) -> Groups | None:
+        parts = {index: twin for index, part in self.parts.items() if (twin := part.with_tail())}
+        return replace(self, parts=parts) if len(parts) == len(self.parts) else None
+
     def anti_gauss(self, functions: list[Function], query: Query | None = None) -> np.ndarray:
         rules = {index: part.anti_gauss(functions, query) for index, part in self.parts.items()}
         found = ((index, Enclosure.known(rule, np.zeros(rule.shape))) for index, rule in rules.items())

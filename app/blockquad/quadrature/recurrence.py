@@ -16,12 +16,14 @@ from blockquad.quadrature.polynomial import sharpened
 from blockquad.quadrature.queries import Query, Shifts, Times
 from blockquad.quadrature.reduction import Function, Known, Reduction, Shape
 from blockquad.quadrature.resolvent import Sweep, enclose
+from blockquad.quadrature.tail import tail_rule
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
 
 @dataclass(frozen=True, eq=False)
 class Recurrence(Reduction):
     tridiagonal: Tridiagonal
+    has_tail: bool = False
 
     @cached_property
     def node(self) -> Node:
@@ -49,7 +51,7 @@ class Recurrence(Reduction):
         return None if own.pole else Known(own.outputs() @ own.inputs(), error)
 
     def enclose(self, query: Query) -> Enclosure:
-        found = query.answer(enclose(self.tridiagonal, query.shifts(), self.node))
+        found = query.answer(self._resolvents(query.shifts()))
         return sharpened(found, query, self.tridiagonal, self.node)
 
     def stieltjes(self, phi: StieltjesFunction) -> Enclosure | str:
@@ -57,7 +59,7 @@ class Recurrence(Reduction):
             return "a file of format 1 with a pole does not know the top of the spectrum, which this bound needs"
         if (measure := measure_above(phi, self.lowest, self.tridiagonal.span)) is None:
             return SINGULAR
-        return phi.answer(enclose(self.tridiagonal, measure[0].astype(complex), self.node), measure[1])
+        return phi.answer(self._resolvents(measure[0].astype(complex)), measure[1])
 
     def history(self, query: Query, counts: Iterable[int]) -> Iterator[Enclosure]:
         """At the cost of one answer."""
@@ -69,6 +71,9 @@ class Recurrence(Reduction):
 
     def truncated(self, steps: int) -> Recurrence:
         return replace(self, tridiagonal=self.tridiagonal.truncated(steps))
+
+    def with_tail(self) -> Recurrence | None:
+        return replace(self, has_tail=True) if self.tridiagonal.pole is None and self.node.depth < np.inf else None
 
     def gauss(self) -> spectrum.Spectrum:
         return spectrum.gauss(self.tridiagonal, semidefinite=self.node.depth < np.inf)
@@ -83,3 +88,7 @@ class Recurrence(Reduction):
 
     def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]:
         return stieltjes.parameters(self.tridiagonal)
+
+    def _resolvents(self, shifts: np.ndarray) -> Enclosure:
+        found = enclose(self.tridiagonal, shifts, self.node)
+        return replace(found, radau=tail_rule(self.tridiagonal, shifts, self.node)) if self.has_tail else found

@@ -95,6 +95,10 @@ class Reduction(ABC):
     @abstractmethod
     def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]: ...
 
+    def with_tail(self) -> Reduction | None:
+        """A twin whose answers have the rule with a fitted tail as their `radau`. Only a plain recurrence has one."""
+        return None
+
     def answer(self, query: Query) -> Enclosure:
         if len(query.points) == 0:
             raise InputError(f"give at least one {query.noun}")

@@ -38,6 +38,7 @@ class Response(Estimate):
     radau: np.ndarray
     """F̃ₘ₊₁; NaN where it does not exist."""
     _anti_gauss: Callable[[], np.ndarray] = field(repr=False)
+    _tail: Callable[[], np.ndarray] | None = field(default=None, repr=False)
 
     @cached_property
     def averaging1(self) -> np.ndarray:
@@ -54,8 +55,20 @@ class Response(Estimate):
         """The averaged anti-Gauss rule of order m − 1, which needs m steps. It has no bound."""
         return self._anti_gauss()
 
+    @cached_property
+    def tail(self) -> np.ndarray:
+        """The rule that continues the last steps as an unbounded medium. It is `value` where none can be fitted."""
+        rule = self.value if self._tail is None else self._tail()
+        is_fitted = (np.isfinite(rule) | np.isnan(self.value)).all(axis=(1, 2), keepdims=True)
+        return np.where(is_fitted, rule, self.value)
+
+    @cached_property
+    def tail_error(self) -> np.ndarray:
+        """k; a bound on the 2-norm of the error in `tail`, or inf."""
+        return self.error + norms(self.tail - self.value)
+
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        rules = (self.gauss, self.radau, self.anti_gauss.copy)
+        rules = (self.gauss, self.radau, self.anti_gauss.copy, self.tail.copy)
         return Response, (self.value, self.error, self.entry_error, self.reason, *rules)
 
 

@@ -43,7 +43,7 @@ class CsrKernel(FusedKernel):
         with aij.local_rows(matrix) as local:
             self._slices, ghosts = slices.packed(local, width, self._panel_rows), local.ghosts.astype(np.int64)
         self._places = self._slices.places
-        self._allocate(self._slices.padded + len(ghosts), width)
+        self._allocate(self._slices.padded + len(ghosts) + -len(ghosts) % self._lanes, width)
         self._awake = np.zeros(len(self._blocks[0]) // self._panel_rows + 1, bool)
         self._mattered = np.zeros(self._slices.padded // slices.SLICE, bool)
         self._cleanup = ExitStack()
@@ -91,7 +91,7 @@ class CsrKernel(FusedKernel):
 
         self._halos = []
         for block in self._blocks:
-            receives = requests(comm.Recv_init, block[self._slices.padded :], needed)
+            receives = requests(comm.Recv_init, block[self._slices.padded :][: len(ghosts)], needed)
             self._halos.append(Halo(receives, requests(comm.Send_init, self._outgoing, offered)))
             self._cleanup.callback(self._halos[-1].close)
 

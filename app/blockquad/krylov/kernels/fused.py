@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable
 from typing import ClassVar
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
@@ -17,7 +15,7 @@ from blockquad.runtime import MPI
 CAREFUL = ("update", "transform", "inner")
 NEGLIGIBLE = 1e-22
 """Rows of Q shorter than this do not wake their neighbours. For up to 10¹⁰ rows that changes AQ by under 10⁻¹⁷‖A‖."""
-ROWS_AT_A_TIME = 4096
+ROWS_AT_A_TIME = 1 << 15
 
 
 class FusedKernel(Kernel):
@@ -38,7 +36,7 @@ class FusedKernel(Kernel):
         self._width = width
         # The layout of a halo depends on the vectors, so all ranks use those of the oldest processor.
         self._lanes = lanes or self._comm.allreduce(max(native.lane_counts(), default=2), op=MPI.MIN)
-        self._careful_pass = native.function("careful", self._lanes)
+        self._careful_pass, self._read_rows = (native.function(name, self._lanes) for name in ("careful", "read_rows"))
         # Short panels keep the memory busy. Long ones spread the cost of starting a loop, or of loading a Gram matrix.
         panel = 6 if 3 < width <= 6 else 12 if 6 < width <= 12 else 24
         self._w = 0
@@ -116,48 +114,39 @@ class FusedKernel(Kernel):
         self._mix[:] = self._mix @ scale if self._pass.mixes else 0
 
     def block(self, *, previous: bool = False) -> np.ndarray:
-        result = np.empty((len(self.rows), self._width))
-        for part in self._parts():
-            places = self._places[part]
-            result[part] = self._read(1 - self._w, places) if previous else self._next_q(places)
-        return result
+        return self._read(self._places, previous)
 
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
-        return self._next_q(self._places[np.asarray(local_rows, dtype=np.int64)])
+        return self._read(self._places[np.asarray(local_rows, dtype=np.int64)], False)
 
     def close(self) -> None:
         self._blocks, self._addresses = [], []
         if self._comm != MPI.COMM_NULL:
             self._comm.Free()
 
-    def _next_q(self, places: np.ndarray) -> np.ndarray:
-        found = self._read(self._w, places) @ self._scale
-        return found + self._read(1 - self._w, places) @ self._mix if self._pass.mixes else found
-
-    def _view(self, which: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A block as an array with p columns, and the rows of it that these places are."""
-        block, width, lanes = self._blocks[which], self._width, self._lanes
-        if self._q_in_rows and which != self._w:
-            return block.reshape(-1, width), places
-        rows = as_strided(block, (max(0, block.size - (width - 1) * lanes), width), (8, 8 * lanes))
-        return rows, places + (places & -lanes).astype(np.int64) * (width - 1)
-
-    def _read(self, which: int, places: np.ndarray) -> np.ndarray:
-        view, rows = self._view(which, places)
-        return view[rows]
+    def _read(self, places: np.ndarray, previous: bool) -> np.ndarray:
+        places, found = places.astype(np.int64, copy=False), np.empty((len(places), self._width))
+        self._aim()
+        self._read_rows(self._pass, self._q_in_rows, previous, places.ctypes.data, len(places), found.ctypes.data)
+        return found
 
     def _write(self, which: int, block: np.ndarray) -> None:
-        for part in self._parts():
-            view, rows = self._view(which, self._places[part])
-            view[rows] = block[part]
-            self._wake(self._places[part][block[part].any(axis=1)])
+        """Into a block of zeros."""
+        own = self._blocks[which]
+        for first in range(0, len(block), ROWS_AT_A_TIME):
+            rows = first + np.flatnonzero(block[first : first + ROWS_AT_A_TIME].any(axis=1))
+            places = self._places[rows]
+            if self._q_in_rows and which != self._w:
+                own[places] = block[rows]
+            else:
+                own.reshape(-1, self._width, self._lanes)[places // self._lanes, :, places % self._lanes] = block[rows]
+            self._wake(places)
 
-    def _parts(self) -> Iterable[slice]:
-        count = len(self.rows)
-        return (slice(first, min(first + ROWS_AT_A_TIME, count)) for first in range(0, count, ROWS_AT_A_TIME))
+    def _aim(self) -> None:
+        self._pass.w, self._pass.q = self._addresses[self._w], self._addresses[1 - self._w]
 
     def _prepare(self, *, whole: bool) -> None:
-        self._pass.w, self._pass.q = self._addresses[self._w], self._addresses[1 - self._w]
+        self._aim()
         self._pass.whole = whole
         self._sums[:2].fill(0)
 

@@ -78,6 +78,7 @@ class Box(ctypes.Structure):
 _PASS, _ON_LINES = ctypes.POINTER(Pass), [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4]
 _ARGUMENTS: dict[str, list[Any]] = {
     "careful": [_PASS, COUNT, COUNT, POINTER, COUNT],
+    "read_rows": [_PASS, COUNT, COUNT, POINTER, COUNT, POINTER],
     "csr_product": [_PASS, ctypes.POINTER(Sliced), ctypes.POINTER(Waking), POINTER, COUNT],
     "csr_gather": [_PASS, POINTER, COUNT, POINTER],
     **dict.fromkeys(("renew_lines", "survey_lines", "maxwell_product", "diffusion_product"), _ON_LINES),

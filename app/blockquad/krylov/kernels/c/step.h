@@ -190,3 +190,28 @@ EXPORT void NAME(careful)(pass *s, count call, count q_in_rows, const count *run
         SPECIALISE(s->p, careful_run(P, s, call, q_in_rows, run[0], run[1]))
     settle(s);
 }
+
+/* Copy the rows at these places, of the `previous` Q or else of the one that the next product will form. */
+INLINE void read_places(count p, pass *s, count q_in_rows, count previous, const count *places, count length, double *out)
+{
+    vec *w = buffer(p, s, 0), *q = buffer(p, s, 1);
+    for (count first = 0; first < length; first += s->panel * LANES) {
+        const count rows = least(s->panel * LANES, length - first);
+        for (count r = 0; r < rows; r++) {
+            const uint64_t place = places[first + r], tile = place / LANES * p, to = (uint64_t)r / LANES * p;
+            UNROLL_COLUMNS for (count c = 0; c < p; c++) {
+                w[to + c][r % LANES] = s->w[tile + c][place % LANES];
+                q[to + c][r % LANES] = q_in_rows ? ((const double *)s->q)[place * p + c] : s->q[tile + c][place % LANES];
+            }
+        }
+        if (!previous)
+            combine(p, BOTH, s->panel, w, (terms){w, q, s->scale, s->mix}, (uintptr_t)w);
+        untile_rows(p, s->panel, (double *)buffer(p, s, 2), previous ? q : w);
+        memcpy(out + first * p, buffer(p, s, 2), rows * p * sizeof *out);
+    }
+}
+
+EXPORT void NAME(read_rows)(pass *s, count q_in_rows, count previous, const count *places, count length, double *out)
+{
+    SPECIALISE(s->p, read_places(P, s, q_in_rows, previous, places, length, out))
+}

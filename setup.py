@@ -15,7 +15,7 @@ def library(name, *flags):
         sources=sorted(glob(f"{folder}/*.c")),
         depends=sorted(glob(f"{folder}/*.h")),
         extra_compile_args=["-std=gnu11", "-g0", "-fno-wrapv", "-ffp-contract=fast", "-Wall", "-Wextra", *flags],
-        libraries=["m"],
+        libraries=["m", "pthread"],
         optional=True,
     )
 
@@ -24,5 +24,6 @@ setup(
     ext_modules=[
         library("blockquad.krylov.kernels.c.passes", "-O2"),
         library("blockquad.solvers.c.loops", "-O3", "-fopenmp-simd", "-fno-trapping-math"),
+        library("blockquad.cli.c.watch", "-O2"),
     ]
 )

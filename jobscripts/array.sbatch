@@ -13,7 +13,7 @@
 # Site settings: these, and the lines above (add --account and --partition).
 # module load python openmpi petsc slepc
 BLOCKQUAD=${BLOCKQUAD:-blockquad}
-LAUNCHER=${LAUNCHER:-srun --mpi=pmix --kill-on-bad-exit}
+LAUNCHER=${LAUNCHER:-$("$BLOCKQUAD" doctor --launcher srun)} # with the --mpi that suits its MPI
 
 set -euo pipefail
 read -ra launcher <<<"$LAUNCHER"

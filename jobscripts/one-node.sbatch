@@ -12,7 +12,7 @@
 # Site settings: these, and the lines above (add --account and --partition).
 # module load python openmpi petsc slepc
 BLOCKQUAD=${BLOCKQUAD:-blockquad}
-LAUNCHER=${LAUNCHER:-mpiexec -n $SLURM_NTASKS}
+LAUNCHER=${LAUNCHER:-$("$BLOCKQUAD" doctor --launcher mpiexec) -n $SLURM_NTASKS}
 export OMPI_MCA_odls_base_sigkill_timeout=4 # A cancelled mpiexec kills its ranks after twice this many seconds.
 
 set -euo pipefail

@@ -13,7 +13,7 @@
 # Site settings: these, and the lines above (add --account and --partition).
 # module load python openmpi petsc slepc
 BLOCKQUAD=${BLOCKQUAD:-blockquad}
-LAUNCHER=${LAUNCHER:-srun --mpi=pmix --kill-on-bad-exit}
+LAUNCHER=${LAUNCHER:-$("$BLOCKQUAD" doctor --launcher srun)} # with the --mpi that suits its MPI
 MARGIN_SECONDS=${MARGIN_SECONDS:-180} # The run ends this long before the time limit. The signal above is a fallback.
 MAX_REQUEUES=${MAX_REQUEUES:-20}
 export OMPI_MCA_odls_base_sigkill_timeout=4 # A cancelled mpiexec kills its ranks after twice this many seconds.
@@ -42,9 +42,18 @@ while kill -0 $run 2>/dev/null; do wait $run; done
 wait $run
 status=$?
 
-# Exit code 3 also stands for max_steps and the rounding floor, where more time would not help.
-if ((status == 0)) || $cancelled || [[ $(written) == "$before" ]] ||
-    ! [[ $("$BLOCKQUAD" eval "$output" --json) =~ \"stopped\":\ *\"(signal|wall_time)\" ]]; then
+# Exit code 3 also stands for max_steps and the rounding floor, where more time would not help. With a run that has
+# finished, it means that the fields or the sensitivities have not.
+has_more_to_do() {
+    local stopped='signal|wall_time'
+    if ((status == 3)); then
+        [[ -e $output.pass ]] && return
+        stopped+='|running|converged|exact|steps'
+    fi
+    [[ $("$BLOCKQUAD" eval "$output" --json) =~ \"stopped\":\ *\"($stopped)\" ]]
+}
+
+if ((status == 0)) || $cancelled || [[ $(written) == "$before" ]] || ! has_more_to_do; then
     exit $status
 fi
 if ((${SLURM_RESTART_COUNT:-0} >= MAX_REQUEUES)); then

@@ -1,13 +1,14 @@
 #!/usr/bin/env bash
 # Make .venv, with MPI, PETSc and SLEPc from the first route that works, and install this checkout in it.
 # Usage: scripts/install.sh [EXTRAS]      EXTRAS as in pyproject.toml, such as test,lint
-# PYTHON names the Python to try first. ROUTE=existing, debian or pypi tries that route alone for a new .venv.
+# PYTHON names the Python to try first. ROUTE=existing, debian, conda or pypi tries that route alone for a new .venv.
+# VENV names another folder than .venv.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 extras=${1:-}
 python=${PYTHON:-python3}
-venv=$PWD/.venv
+venv=$PWD/${VENV:-.venv}
 
 # Loads the libraries but does not start MPI, which a login node may forbid.
 has_petsc() {
@@ -43,6 +44,18 @@ route_debian() {
         echo "Using the system's MPI, PETSc and SLEPc packages, with /usr/bin/python3."
 }
 
+# The environment itself becomes .venv, so its mpiexec lies beside its Python.
+route_conda() {
+    local tool packages
+    tool=$(type -P micromamba mamba conda | head -n 1)
+    [[ $tool ]] || { echo "There is no micromamba, mamba or conda on PATH." >&2 && return 1; }
+    echo "Installing MPICH, PETSc and SLEPc from conda-forge, with $tool."
+    # Only this form of the command keeps out the user's other channels in all three tools.
+    mapfile -t packages < <(sed -n '/^dependencies:/,$s/^ *- *//p' environment.yml)
+    rm -rf "$venv"
+    "$tool" create --yes --quiet --prefix "$venv" --override-channels --channel conda-forge "${packages[@]}" >/dev/null
+}
+
 route_pypi() {
     echo "Building PETSc and SLEPc from source. This is slow, and gives no MUMPS."
     "${MPICC:-mpicc}" -E -x c - <<<'#include <mpi.h>' >/dev/null 2>&1 ||
@@ -52,12 +65,13 @@ route_pypi() {
 
 make_venv() {
     local route
-    for route in ${ROUTE:-existing debian pypi}; do
+    for route in ${ROUTE:-existing debian conda pypi}; do
         case $route in
         existing) route_existing ;;
         debian) route_debian ;;
+        conda) route_conda ;;
         pypi) route_pypi ;;
-        *) echo "ROUTE is '$route'; it may be existing, debian or pypi." >&2 && exit 2 ;;
+        *) echo "ROUTE is '$route'; it may be existing, debian, conda or pypi." >&2 && exit 2 ;;
         esac && has_petsc "$venv/bin/python" && return
     done
     echo "Found no way to a real, double-precision petsc4py and slepc4py for Python 3.10 or later. See docs/install.md." >&2
@@ -68,17 +82,18 @@ if [[ ! -e $venv/petsc-found ]]; then
     has_petsc "$venv/bin/python" || make_venv
     touch "$venv/petsc-found"
 elif ! has_petsc "$venv/bin/python"; then
-    echo "The PETSc that .venv was made with no longer loads. Load its modules again, or start afresh with 'make distclean'." >&2
+    echo "The PETSc that ${VENV:-.venv} was made with no longer loads. Load its modules again, or start afresh with 'make distclean'." >&2
     exit 1
 fi
 
 # A petsc4py that was compiled for NumPy 1 does not load under NumPy 2, so NumPy keeps its major version.
 numpy=$("$venv/bin/python" -c 'import numpy; print("numpy==%s.*" % numpy.__version__.split(".")[0])')
 
-echo "Installing blockquad${extras:+[$extras]} and its Python packages in .venv, and compiling its kernels."
+echo "Installing blockquad${extras:+[$extras]} and its Python packages in ${VENV:-.venv}, and compiling its kernels."
 touch "$venv/build-began"
 "$venv/bin/python" -m pip install --quiet --editable ".${extras:+[$extras]}" "$numpy"
 # The C build is optional, and when it fails it must not leave the kernels of an older source.
-find app -name '*.so' ! -newer "$venv/build-began" -delete
+suffix=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_config_var("EXT_SUFFIX"))')
+find app -name "*$suffix" ! -newer "$venv/build-began" -delete
 "$venv/bin/python" -c 'import sys; from blockquad.krylov.kernels import native; sys.exit(not native.available())' ||
     echo "The C kernels were not built, so runs use the slower petsc kernel. With a C compiler and Python's headers, 'make clean install' builds them." >&2

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,13 +15,14 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = dict(os.environ)
 COMMAND = str(Path(sys.executable).with_name("blockquad"))
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 DATA = Path(os.environ.get("BLOCKQUAD_TEST_DATA", ROOT.parent / "shared" / "data"))
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public test matrices are not here")
 
 
 def launcher(ranks):
-    return ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
 
 
 def blockquad(*arguments, ranks=1, env=None, timeout=300, **options):

@@ -10,7 +10,6 @@ import importlib
 import os
 import platform
 import shutil
-import subprocess
 import sys
 import textwrap
 import time
@@ -26,6 +25,7 @@ from threadpoolctl import threadpool_info
 
 import blockquad
 from blockquad.errors import InputError
+from blockquad.parallel import vendor
 from blockquad.parallel.launcher import Launch, current_launch
 from blockquad.parallel.threads import requested_by
 
@@ -44,11 +44,14 @@ class Finding:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """The command has no options."""
+    parser.add_argument("--launcher", choices=("srun", "mpiexec"), help="only print that launcher's line for this MPI")
 
 
 def execute(arguments: argparse.Namespace) -> int:
     """Print the findings on rank 0 as they come, so that a hang shows where it is. Collective."""
+    if arguments.launcher:
+        print(vendor.srun_line() if arguments.launcher == "srun" else vendor.mpiexec_line() or "mpiexec")
+        return 0
     launch = current_launch()
     talks = launch is None or launch.rank == 0
     faults = 0
@@ -88,7 +91,8 @@ def _findings() -> Iterator[Finding]:
     launch = current_launch()
     if launch:
         yield _started_by(launch)  # First, because an MPI that cannot reach its launcher may abort.
-    mpiexec = None if launch else _mpiexec_version()  # Some networks forbid a fork once MPI has started.
+    if vendor.description() and not (launch and launch.rank):
+        yield from _launch_lines(launch)
     try:
         runtime = importlib.import_module("blockquad.runtime")
     except InputError as error:
@@ -96,8 +100,6 @@ def _findings() -> Iterator[Finding]:
         return
     comm = runtime.MPI.COMM_WORLD
     yield Finding("MPI", f"{runtime.mpi_library()}, mpi4py {sys.modules['mpi4py'].__version__}")
-    if not launch:
-        yield _launcher_on_path(mpiexec, runtime.mpi_library())
     yield _ranks(comm)
     yield from _libraries()
     yield from _blas()
@@ -109,36 +111,22 @@ def _findings() -> Iterator[Finding]:
 
 def _started_by(launch: Launch) -> Finding:
     if launch.launcher == "srun" and "PMIX_RANK" not in os.environ:
-        advice = "If MPI does not start, give srun --mpi=pmix (see `srun --mpi=list`), or use mpiexec."
-        return Finding("launcher", "srun, without PMIx", advice)
+        advice = f"If MPI does not start, use `{vendor.srun_line()}` (see `srun --mpi=list`), or mpiexec."
+        return Finding("launcher", "srun, without PMI or PMIx", advice)
     return Finding("launcher", launch.launcher)
 
 
-def _mpiexec_version() -> str | None:
-    try:
-        answer = subprocess.run(["mpiexec", "--version"], capture_output=True, text=True, errors="replace", timeout=10)
-    except (OSError, subprocess.TimeoutExpired):
-        return None
-    return " ".join(answer.stdout.split())
-
-
-def _launcher_on_path(mpiexec: str | None, library: str) -> Finding:
-    if mpiexec is None:
-        return Finding(
-            "launcher", "none", f"No mpiexec is on PATH. For more than one rank, add {library}'s, or use srun."
-        )
-    text = f"none; on PATH is {shutil.which('mpiexec')}"
-    from_open_mpi = "OpenRTE" in mpiexec or "Open MPI" in mpiexec
-    from_mpich = "HYDRA" in mpiexec or "Intel(R) MPI" in mpiexec
-    if from_mpich if library.startswith("Open MPI") else from_open_mpi:
-        return Finding(
-            "launcher",
-            text,
-            f"That mpiexec is not from {library}, so its runs will be refused. Put {library}'s first on PATH.",
-        )
-    if from_open_mpi and os.geteuid() == 0 and "OMPI_ALLOW_RUN_AS_ROOT" not in os.environ:
-        return Finding("launcher", text, "As root, Open MPI needs `mpiexec --allow-run-as-root`.")
-    return Finding("launcher", text)
+def _launch_lines(launch: Launch | None) -> Iterator[Finding]:
+    mpiexec, library, advice = vendor.mpiexec_line(), vendor.name(), ""
+    on_path = shutil.which("mpiexec")
+    if mpiexec is None and on_path is None:
+        advice = f"No mpiexec is on PATH. For more than one rank, add {library}'s, or use srun."
+    elif mpiexec != "mpiexec" and on_path and not launch:
+        advice = f"{on_path} is not from {library}, so its runs will be refused. Put {library}'s first on PATH."
+    elif "Open MPI" in library and os.geteuid() == 0 and "OMPI_ALLOW_RUN_AS_ROOT" not in os.environ and not launch:
+        advice = "As root, Open MPI needs `mpiexec --allow-run-as-root`."
+    yield Finding("launch with", f"{mpiexec} -n RANKS" if mpiexec else "no mpiexec was found", advice)
+    yield Finding("under SLURM", vendor.srun_line())
 
 
 def _ranks(comm: MPI.Comm) -> Finding:

@@ -12,10 +12,11 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from blockquad.errors import InputError, OutputError
-from blockquad.parallel.launcher import current_launch
+from blockquad.parallel.launcher import current_launch, is_a_copy
 from blockquad.version import __version__
 
 COMMANDS = {
@@ -29,7 +30,7 @@ COMMANDS = {
     "doctor": "check the installation",
 }
 PARALLEL = ("run", "paper", "bench", "doctor")
-"""Under a launcher, only the first process runs any other command."""
+"""The others start no MPI. Under a launcher each process runs its own, as in a task farm."""
 PATIENCE = 3.0
 """Seconds that a failing rank waits for the others to fail alike."""
 
@@ -58,24 +59,26 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
     logging.getLogger("blockquad").handlers = [_Printer()]
     logging.getLogger("blockquad").setLevel(logging.INFO)
-    warnings.showwarning = _show_warning
+    words = list(sys.argv[1:] if argv is None else argv)
+    is_alone = bool(words) and words[0] in COMMANDS and words[0] not in PARALLEL and not is_a_copy()
+    warnings.showwarning, fail = partial(_show_warning, is_alone), partial(_fail, is_alone)
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+        return _dispatch(words)
     except InputError as error:
-        return _fail(str(error), 2)
+        return fail(str(error), 2)
     except OutputError as error:
-        return _fail(str(error), 1)
+        return fail(str(error), 1)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return _fail("", 1)
+        return fail("", 1)
     except KeyboardInterrupt:
-        return _fail("interrupted", 1)
+        return fail("interrupted", 1)
     except MemoryError:
-        return _fail("out of memory; use more nodes, fewer ports or a smaller problem", 1)
+        return fail("out of memory; use more nodes, fewer ports or a smaller problem", 1)
     except Exception as error:
         if os.environ.get("BLOCKQUAD_TRACEBACK"):
             traceback.print_exc()
-        return _fail(f"{type(error).__name__}: {error} (BLOCKQUAD_TRACEBACK=1 shows where)", 1, expected=False)
+        return fail(f"{type(error).__name__}: {error} (BLOCKQUAD_TRACEBACK=1 shows where)", 1, expected=False)
 
 
 def _dispatch(argv: list[str]) -> int:
@@ -91,7 +94,7 @@ def _dispatch(argv: list[str]) -> int:
     module = importlib.import_module(f"blockquad.cli.{argv[0]}")
     module.add_arguments(parsers[argv[0]])
     arguments = parser.parse_args(_with_negative_values(argv))
-    return module.execute(arguments) if argv[0] in PARALLEL or _speaks() else 0
+    return module.execute(arguments) if argv[0] in PARALLEL or not is_a_copy() else 0
 
 
 def _with_negative_values(argv: list[str]) -> list[str]:
@@ -107,8 +110,8 @@ def _with_negative_values(argv: list[str]) -> list[str]:
 
 def _world() -> Any:
     """The world communicator, if MPI has been started."""
-    runtime = sys.modules.get("blockquad.runtime")
-    return runtime and runtime.MPI.COMM_WORLD
+    mpi = getattr(sys.modules.get("blockquad.runtime"), "MPI", None)
+    return mpi and mpi.COMM_WORLD
 
 
 def _speaks() -> bool:
@@ -116,19 +119,19 @@ def _speaks() -> bool:
     return place is None or place.rank == 0
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if _speaks():
+def _show_warning(is_alone: bool, message: Warning | str, *_: object, **__: object) -> None:
+    if is_alone or _speaks():
         print(f"warning: {message}", file=sys.stderr)
 
 
-def _fail(message: str, code: int, *, expected: bool = True) -> int:
+def _fail(is_alone: bool, message: str, code: int, *, expected: bool = True) -> int:
     """End all ranks. If they all fail they leave in order; else the first to lose patience aborts the job."""
     world, text = _world(), f"blockquad: error: {message}\n" if message else ""
     if world and world.size > 1 and not (expected and _all_arrive(world)):
         time.sleep(min(world.rank, 4) / 2)  # Of several ranks that fail, only the first gets to speak.
         sys.stderr.write(text)
         world.Abort(code)
-    if _speaks():
+    if is_alone or _speaks():
         sys.stderr.write(text)
     elif not world:
         time.sleep(PATIENCE)  # The launcher kills the job at the first exit, so let the message out first.

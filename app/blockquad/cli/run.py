@@ -75,10 +75,11 @@ def execute(arguments: argparse.Namespace) -> int:
     began, wall_time = time.monotonic(), seconds_in(arguments.wall_time, "--wall-time")
     name = Path(split_spec(arguments.problem)[0]).name.removesuffix(".gz")
     output = arguments.output or f"{Path(name).stem}.h5"
-    with StopSignals() as signals, _shortfalls() as shortfalls:
+    with StopSignals(began + wall_time) as signals, _shortfalls() as shortfalls:
         from blockquad.runtime import MPI
 
         comm = MPI.COMM_WORLD
+        signals.hold(False)
         overrides = decided(comm, lambda: _all_overrides(arguments))
         if arguments.dry_run:
             forecast = blockquad.dry_run(
@@ -96,23 +97,25 @@ def execute(arguments: argparse.Namespace) -> int:
             resume=arguments.resume,
             wall_time=arguments.wall_time and max(began + wall_time - time.monotonic(), 1e-3),
             progress=True,
-            stop=signals.poll,
+            stop=signals,
         )
+        signals.hold(True)
         if comm.rank == 0:
-            _report(model, output, [arguments.fields, arguments.sensitivity])
+            is_cut = any(shortfall.stopped in ("signal", "wall_time") for shortfall in shortfalls)
+            _report(model, output, [] if is_cut else [arguments.fields, arguments.sensitivity])
             for shortfall in shortfalls:
-                print(f"blockquad: {shortfall}{_ADVICE.get(model.info['stopped'], '')}", file=sys.stderr)
+                print(f"blockquad: {shortfall}{_ADVICE.get(shortfall.stopped, '')}", file=sys.stderr)
     return 3 if shortfalls else 0
 
 
 @contextmanager
-def _shortfalls() -> Iterator[list[str]]:
+def _shortfalls() -> Iterator[list[Any]]:
     """Hold back the warning that a run fell short, which belongs below its table."""
-    held: list[str] = []
+    held: list[Any] = []
     show: Any = warnings.showwarning
 
     def hold(warning: Any, *details: Any) -> None:
-        held.append(str(warning)) if getattr(warning, "stopped", None) else show(warning, *details)
+        held.append(warning) if getattr(warning, "stopped", None) else show(warning, *details)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", AccuracyWarning)
@@ -131,7 +134,7 @@ def _report(model: Model, output: str, others: list[str | None]) -> None:
         f"\n{outcome} {model.steps:,} step{'s' * (model.steps != 1)}: {setting_up} to set up, "
         f"{iterating} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak; {bottom}, {info['semidefinite']}"
     )
-    print("saved " + " and ".join([output, *(path for path in others if path and not interrupted)]))
+    print("saved " + " and ".join([output, *filter(None, others)]))
 
 
 def _all_overrides(arguments: argparse.Namespace) -> list[str]:

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from numbers import Real
@@ -16,6 +17,17 @@ from blockquad.storage.atomic import PathLike, check_writable
 
 Listener = Callable[[int, float], object] | bool | None
 """Told the steps and the relative error bound; or True for the usual line."""
+
+
+class Watch(ABC):
+    """A `stop` that may also end the process, while that loses no work."""
+
+    @abstractmethod
+    def __call__(self) -> bool: ...
+
+    @abstractmethod
+    def hold(self, has_work: bool) -> None:
+        """Hear whether there is unsaved work from now on."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +59,19 @@ class Control:
     def deadline(self) -> float:
         """By `time.monotonic`."""
         return self.began + seconds_in(self.wall_time)
+
+    @property
+    def is_watched(self) -> bool:
+        return isinstance(self.stop, Watch)
+
+    @property
+    def pass_file(self) -> str | None:
+        """Where an unfinished second pass waits."""
+        return None if self.output is None else f"{os.fspath(self.output)}.pass"
+
+    def hold(self, has_work: bool) -> None:
+        if isinstance(self.stop, Watch):
+            self.stop.hold(has_work)
 
     def check_outputs(self, inputs: Iterable[str] = ()) -> None:
         """Refuse, before the run, a file that cannot be written or that is also an input."""

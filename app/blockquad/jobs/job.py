@@ -7,7 +7,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -33,11 +33,11 @@ from blockquad.model import Model, record_of
 from blockquad.operators.graph import counted
 from blockquad.operators.grids.earth import Earth
 from blockquad.operators.grids.gridded import GridOperator
-from blockquad.parallel.collective import decided, released
+from blockquad.parallel.collective import decided, released, shared
 from blockquad.parallel.memory import peak_bytes
 from blockquad.quadrature.reduction import Known
 from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, rounded_bottom, spectral_scale
-from blockquad.solvers.cholesky import TooLarge
+from blockquad.solvers.cholesky import NoFactor
 from blockquad.storage import checkpoint
 
 INTERRUPTED = ("signal", "wall_time")
@@ -82,6 +82,7 @@ class Job:
             if not refusal.is_slight or self.task.settings.lowest is not None or not self.task.operator.nonzeros:
                 raise
             self.close()
+            self.control.hold(False)
             bottom = rounded_bottom(self.task.operator)
             if not -FILE_ROUNDING * spectral_scale(self.task.operator) < bottom.lowest < 0:
                 raise
@@ -120,7 +121,9 @@ class Job:
         self._begin(resume)
         while cause := self._trouble(outcome := self._iterate()):
             earlier = self.run
-            if not self._turn(cause):
+            with self._keeper.setting_up(is_long=True) if self._routes else nullcontext():
+                has_turned = self._turn(cause)
+            if not has_turned:
                 outcome = self._iterate() if outcome.stopped == "stiff" else outcome
                 break
             if outcome.stopped == "stiff" or (self._best and _is_worse(outcome, self._best[1])):
@@ -133,6 +136,11 @@ class Job:
             self._best, (self.run, outcome) = (self.run, outcome), self._best
         self._forget_best()
         return outcome
+
+    @property
+    def keeps_checkpoint(self) -> bool:
+        """Whether even a finished run does."""
+        return bool(self.control.resume or self.control.wall_time or self.task.settings.checkpoint_seconds)
 
     def warn_if_short(self) -> None:
         """For the entry point to call last, since a warning may be turned into an error."""
@@ -173,11 +181,11 @@ class Job:
     def _turn(self, cause: str, begin: Callable[[Run], None] = lambda run: run.start()) -> bool:
         """Begin the next route that is not refused. If there is none, any run so far stays."""
         while self._routes:
-            route = self._routes.pop(0)
+            route, began = self._routes.pop(0), time.monotonic()
             try:
                 along = partial(_run_along, route)
                 run = GroupedRun(self.task, along) if self.task.groups else along(self.task)
-            except TooLarge as refusal:
+            except NoFactor as refusal:
                 if not (self._routes or hasattr(self, "run")):
                     raise
                 self._note(f"the {route.name} route is given up: {refusal}")
@@ -188,14 +196,16 @@ class Job:
                     self._note(f'{cause}, so it uses {_described(run)}; pole = "none" forbids a pole')
                 begin(run)
                 cleanup.pop_all()
-            self.run = run
+            self.run, self._set_up_seconds = run, time.monotonic() - began
             self._charge("assemble")
             return True
         return False
 
     def _iterate(self) -> Outcome:
         may_turn = bool(self._routes) and not self.run.poles and self.task.settings.steps is None
-        keeper = Keeper(self.run, self.control, self._checkpoint, self._budget if may_turn else None)
+        budget = self._budget if may_turn else None
+        keeper = self._keeper = Keeper(self.run, self.control, self._checkpoint, budget, self._set_up_seconds)
+        self.control.hold(self.control.output is not None)
         try:
             outcome = self.run.iterate(keeper)
         finally:
@@ -204,8 +214,7 @@ class Job:
         if outcome.stopped == "fault":
             if self.control.output is not None:
                 self._checkpoint()
-            found = next(filter(None, self.comm.allgather(keeper.fault and repr(keeper.fault))))
-            raise keeper.fault or RuntimeError(f"progress or stop raised {found} on another rank")
+            keeper.raise_fault()
         return outcome
 
     def _trouble(self, outcome: Outcome) -> str:
@@ -241,7 +250,7 @@ class Job:
             "notes": list(self._notes),
             "warnings": list(self._warnings),
         }
-        reduction, info = self.comm.bcast((replace(run.reduction(), steady=self._known), info | self._record))
+        reduction, info = shared(self.comm, (replace(run.reduction(), steady=self._known), info | self._record))
         return Model(reduction, self.task.names, info, self._earth, static_field)
 
     def _checkpoint(self) -> Model:
@@ -257,7 +266,10 @@ class Job:
         control, output, cut_short = self.control, self.control.output, self._outcome.stopped in RESUMABLE
         if output is None:
             return self._model()
-        if cut_short or control.resume or control.wall_time or self.task.settings.checkpoint_seconds:
+        if not (cut_short or self.keeps_checkpoint) and control.stop and (control.fields or control.sensitivity):
+            with suppress(OutputError):  # In case what follows is stopped.
+                return self._checkpoint()
+        if cut_short or self.keeps_checkpoint:
             try:
                 return self._checkpoint()
             except OutputError as error:

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn
 
+from blockquad.errors import OutputError
 from blockquad.jobs.control import Control
 from blockquad.jobs.progress import Progress
+from blockquad.krylov.fields import SecondPass
 from blockquad.krylov.run import Outlook, Run, Supervisor
 from blockquad.parallel.collective import decided
 
 POLL_SECONDS = 0.1
 """How often the ranks ask each other whether one of them was told to stop."""
+LONG_SET_UP = 3.0
+"""Seconds."""
 SLOW_DISK = 100e6
 """The bytes a second that the first checkpoint is allowed; later ones go by the last."""
 
@@ -20,8 +26,16 @@ SLOW_DISK = 100e6
 class Keeper(Supervisor):
     """Stops a run for a "signal", the "wall_time", a "fault" in the caller's functions, or as too "stiff"."""
 
-    def __init__(self, run: Run, control: Control, checkpoint: Callable[[], object], budget: float | None) -> None:
+    def __init__(
+        self,
+        run: Run | SecondPass,
+        control: Control,
+        checkpoint: Callable[[], object],
+        budget: float | None = None,
+        set_up_seconds: float = 0,
+    ) -> None:
         """With a `budget` there is another route, for a run that has more steps than that ahead of it."""
+        self._set_up_seconds = set_up_seconds
         task, self._run, self._budget = run.task, run, budget
         self.fault: Exception | None = None
         """What the caller's `progress` or `stop` raised on this rank."""
@@ -54,8 +68,25 @@ class Keeper(Supervisor):
         self._seconds_a_byte = (self._saved_at - self._polled_at) / self._bytes()
         return None
 
+    @contextmanager
+    def setting_up(self, *, is_long: bool = False) -> Iterator[None]:
+        """If it `is_long`, as it is if the first was, save the work, so that a watch may end it."""
+        control = self._control
+        is_long |= self._set_up_seconds > max(LONG_SET_UP, self._seconds_a_byte * self._bytes())
+        if self._comm.bcast(is_long and control.is_watched and control.output is not None):
+            with suppress(OutputError):  # Nobody has asked for this checkpoint.
+                self._checkpoint()
+                control.hold(False)
+        yield
+        control.hold(True)
+
+    def raise_fault(self) -> NoReturn:
+        """Collective."""
+        found = next(filter(None, self._comm.allgather(self.fault and repr(self.fault))))
+        raise self.fault or RuntimeError(f"progress or stop raised {found} on another rank")
+
     def _bytes(self) -> int:
-        return 1 + 8 * self._run.task.operator.size * sum(width for width, _ in self._run.blocks().values())
+        return 1 + 8 * self._run.task.operator.size * self._run.columns()
 
     def _told(self) -> bool:
         return self._control.stop is not None and bool(self._called(self._control.stop))

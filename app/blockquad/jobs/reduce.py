@@ -15,7 +15,7 @@ from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.job import Job
 from blockquad.jobs.sensitivities import check_sensitivities, jacobian_of
-from blockquad.krylov.fields import check_fields, fields_of
+from blockquad.krylov.fields import check_fields, steady_part, with_steady
 from blockquad.krylov.settings import MAX_STEPS, Settings
 from blockquad.krylov.task import Task
 from blockquad.model import Model
@@ -157,12 +157,13 @@ def fields(
 ) -> Fields:
     """Run `reduce`, which explains the arguments, and give the fields too. Collective.
 
-    Exactly one of `shifts`, `times` and `frequencies` must be given.
+    Exactly one of `shifts`, `times` and `frequencies` must be given. It always gives fields, so `stop` and `wall_time`
+    end only the first pass; `run` can leave the second for later.
     """
     settings, control, comm = _parsed(A, locals())
     with _job(A, B, mass, receivers, settings.for_fields(), control, comm) as job:
         check_fields(job.task)
-        found = Fields(job.finish(), job.run.rows, fields_of(job.run))
+        found = Fields(job.finish(), job.run.rows, with_steady(job.run.fields(), steady_part(job.run)))
     job.warn_if_short()
     return found
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -10,8 +11,9 @@ from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.forecast import forecast
 from blockquad.jobs.job import INTERRUPTED, Job
-from blockquad.jobs.sensitivities import check_sensitivities, jacobian_of
-from blockquad.krylov.fields import check_fields, fields_of
+from blockquad.jobs.products import write_products
+from blockquad.jobs.sensitivities import check_sensitivities
+from blockquad.krylov.fields import check_fields
 from blockquad.model import Model, entries_named
 from blockquad.parallel.collective import decided, released, together
 from blockquad.parallel.start import communicator
@@ -20,7 +22,6 @@ from blockquad.problem.file import Problem
 from blockquad.problem.source import open_problem
 from blockquad.readers.matrices.detect import split_spec
 from blockquad.runtime import MPI, PETSc
-from blockquad.storage import field_file
 from blockquad.storage.atomic import PathLike
 
 
@@ -42,7 +43,8 @@ def run(
 
     problem: a shipped problem's name, or the path of a problem file, a matrix or an edge list.
     overrides: texts such as "solver.rtol=1e-8". A matrix or edge list needs its ports from them: "port=[{row=0}]".
-    fields: also write the fields to this HDF5 file, and on a grid their XDMF file.
+    fields: also write the fields to this HDF5 file, and on a grid their XDMF file. If `stop` or `wall_time` ends
+        their pass, an AccuracyWarning says so, and `resume` goes on with it.
     sensitivity, entry: also write the file of `Jacobian.save`, for that receiver and source or "RECEIVER:SOURCE".
     The other keywords are those of `reduce`. With no path to write to, nothing is written.
     """
@@ -65,17 +67,17 @@ def run(
     elif entry is not None:
         raise InputError("an entry applies to sensitivities alone")
     with task_of(found, comm) as task, released(Job(task, control, found.record()), comm) as job:
+        place = None
         if fields is not None:
             check_fields(task)
         if sensitivity is not None:
             check_sensitivities(task)
             [place] = [None] if entry is None else entries_named([entry], task.names, task.ports.count)
         model = job.finish()
-        if fields is not None and model.info["stopped"] not in INTERRUPTED:
-            field_file.write(fields, job.run.rows, fields_of(job.run), task)
-        if sensitivity is not None and model.info["stopped"] not in INTERRUPTED:
-            jacobian_of(job, model).save(sensitivity, entry=place)
+        unfinished = None if model.info["stopped"] in INTERRUPTED else write_products(job, model, place)
     job.warn_if_short()
+    if unfinished:
+        warnings.warn(unfinished, stacklevel=2)
     return model
 
 

@@ -12,7 +12,7 @@ from blockquad.errors import InputError
 from blockquad.krylov.basis import Basis, orthonormalised
 from blockquad.krylov.task import Task
 from blockquad.operators.noise import normal
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import decided, gathered
 from blockquad.quadrature.bands import Top
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.tridiagonal import EPS, ROUNDING
@@ -137,7 +137,7 @@ def _independent(pencil: Pencil, ports: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     Stations that are closer than the cells are wide depend on each other. The errors of their solves would hide that.
     """
-    parts = pencil.comm.gather(ports[:, ports.any(axis=0)]) or []
+    parts = gathered(pencil.comm, ports[:, ports.any(axis=0)])
 
     def chosen() -> tuple[np.ndarray, np.ndarray]:
         triangle, order = scipy.linalg.qr(np.hstack(parts).T, mode="r", pivoting=True)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
 from blockquad.errors import InputError
-from blockquad.krylov.kernels.base import Kernel
-from blockquad.krylov.run import Run
+from blockquad.krylov.kernels.base import Frozen, Kernel
+from blockquad.krylov.run import Outlook, Run, Supervisor
 from blockquad.krylov.task import Task
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.grids.ports import moment_of
@@ -56,62 +56,90 @@ def check_fields(task: Task) -> None:
         )
 
 
-def fields_of(run: Run) -> np.ndarray:
-    """k × rows × p, with the field of any current that has always flowed in a grounded source. Collective."""
-    found, task = run.fields(), run.task
-    if (steady := task.queries[0].steady) and isinstance(task.operator, Maxwell3D):
-        for column, field in steady_fields(task.operator, task.ports.ports, run.rows):
-            found[:, :, column] += steady * moment_of(task.ports.ports[column]) * field
-    return found
+def steady_part(run: Run) -> dict[int, np.ndarray]:
+    """By column, the field of any current that has always flowed in a grounded source. Collective."""
+    task, ports = run.task, run.task.ports.ports
+    if not ((steady := task.queries[0].steady) and isinstance(task.operator, Maxwell3D)):
+        return {}
+    return {at: steady * moment_of(ports[at]) * field for at, field in steady_fields(task.operator, ports, run.rows)}
 
 
-def second_pass(run: Repeatable) -> np.ndarray:
-    """Repeat a finished run and sum X = Σ Qᵢyᵢ on the way. Collective.
+def with_steady(fields: np.ndarray, steady: dict[int, np.ndarray]) -> np.ndarray:
+    for column, field in steady.items():
+        fields[:, :, column] += field
+    return fields
 
-    The blocks must be the very ones that gave the y. After a resume on other ranks they are not, so the repeat stands
-    in for the first pass and is repeated in turn.
+
+class SecondPass:
+    """Repeats a finished run, and sums X = Σ Qᵢyᵢ on the way. Every method but `columns` is collective.
+
+    The blocks must be the very ones that gave the y. After a resume they are not, so the repeat becomes the
+    `reference` and is repeated in turn.
     """
-    first, query = run.tridiagonal, run.task.queries[0]
 
-    def weights_of(tridiagonal: Tridiagonal) -> np.ndarray:
-        return decided(run.comm, lambda: coefficients(solver_of(tridiagonal), query))
+    def __init__(self, run: Repeatable) -> None:
+        self.run, self.task, self._first = run, run.task, run.tridiagonal
+        self.count = 0
+        """The steps that this object has taken."""
+        self._refer_to(run.tridiagonal)
+        self._asked = self._weights
+        self._begin()
 
-    weights = asked = weights_of(first)
-    total = _summed(run, _blocks(run, len(first.steps)), weights)
-    if not decided(run.comm, lambda: _agree(first, run.tridiagonal, weights)):
-        del total
-        for _ in _blocks(run, len(first.steps)):
-            pass
-        weights = weights_of(run.tridiagonal)
-        total = _summed(run, _blocks(run, len(first.steps)), weights)
-    same_start = decided(run.comm, lambda: _same(first.r0, run.tridiagonal.r0))
-    _restore_first_block(run, total, _flat(asked if same_start else weights)[: len(run.tridiagonal.r0)])
-    total /= np.sqrt(run.task.operator.row_masses(run.kernel.rows))[:, None]
-    return total.view(weights.dtype).reshape(len(total), len(weights), first.ports).transpose(1, 0, 2)
+    def restore(self, reference: Tridiagonal, repeat: Tridiagonal, total: np.ndarray, frozen: Frozen) -> None:
+        self._refer_to(reference)
+        self.run.tridiagonal, self.total = repeat, total
+        self.run.kernel.thaw(frozen)
 
+    def iterate(self, supervisor: Supervisor) -> str | None:
+        """To the end, unless the supervisor gives a reason to stop."""
+        run = self.run
+        # Each repeat but a restored one is deterministic, so the third at the latest agrees with the one before it.
+        for _ in range(3):
+            if stop := self._repeat(supervisor):
+                return stop
+            if decided(run.comm, lambda: _agree(self.reference, run.tridiagonal, self._weights)):
+                return None
+            self._refer_to(run.tridiagonal)
+            self._begin()
+        raise InputError("fields need products with A that repeat to the last bit, or else a pole")
 
-def _blocks(run: Repeatable, count: int) -> Iterator[np.ndarray]:
-    """The live columns of Q₁, Q₂, …, from a run that starts again."""
-    run.start()
-    block = run.kernel.block()
-    for step in itertools.islice(run.steps(), count):
-        yield block[:, : len(step.alpha)]
-        block = run.kernel.block()
+    def result(self) -> np.ndarray:
+        """k × rows × p."""
+        run, total, weights = self.run, self.total, self._weights
+        same_start = decided(run.comm, lambda: _same(self._first.r0, run.tridiagonal.r0))
+        _restore_first_block(run, total, _flat(self._asked if same_start else weights)[: len(run.tridiagonal.r0)])
+        total /= np.sqrt(run.task.operator.row_masses(run.kernel.rows))[:, None]
+        return total.view(weights.dtype).reshape(len(total), len(weights), self._first.ports).transpose(1, 0, 2)
+
+    def columns(self) -> int:
+        """Of all that a pause must save."""
+        return self.total.shape[1] + 2 * self.task.width
+
+    def _refer_to(self, reference: Tridiagonal) -> None:
+        self.reference = reference
+        self._weights = decided(self.run.comm, lambda: coefficients(solver_of(reference), self.task.queries[0]))
+
+    def _begin(self) -> None:
+        self.run.start()
+        self.total = np.zeros((len(self.run.kernel.rows), _flat(self._weights).shape[1]))
+
+    def _repeat(self, supervisor: Supervisor) -> str | None:
+        run, flat, steps = self.run, _flat(self._weights), self.run.steps()
+        done = sum(len(step.alpha) for step in run.tridiagonal.steps)
+        while (left := len(self.reference.steps) - len(run.tridiagonal.steps)) and not run.tridiagonal.exact:
+            block, live = run.kernel.block(), len(next(steps).alpha)
+            _add(self.total, block, flat[done : done + live])
+            done, self.count = done + live, self.count + 1
+            pauses = decided(run.comm, partial(supervisor.hear, Outlook(self.count, np.inf, left - 1)))
+            if pauses and (stop := supervisor.pause()):
+                return stop
+        return None
 
 
 def _flat(weights: np.ndarray) -> np.ndarray:
     """One real column for each point, port and real or imaginary part."""
     points, order, ports = weights.shape
     return np.ascontiguousarray(weights.transpose(1, 0, 2)).reshape(order, points * ports).view(float)
-
-
-def _summed(run: Repeatable, blocks: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    flat, done = _flat(weights), 0
-    total = np.zeros((len(run.kernel.rows), flat.shape[1]))
-    for block in blocks:
-        _add(total, block, flat[done : done + block.shape[1]])
-        done += block.shape[1]
-    return total
 
 
 def _same(one: np.ndarray, other: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -61,7 +62,8 @@ class GroupedRun(Run):
             self._parts[self._index] = self._inner.reduction()
             if self.task.settings.keeps_bases:
                 self._bases = self.bases()
-            self._turn_to(waiting[0])
+            with supervisor.setting_up() if len(self.poles) > 1 else nullcontext():
+                self._turn_to(waiting[0])
             self._inner.start()
         outcomes = self._outcomes.values()
         standings = [one.standing for one in outcomes if one.standing is not None]
@@ -115,3 +117,6 @@ class _Relay(Supervisor):
 
     def pause(self) -> str | None:
         return self._supervisor.pause()
+
+    def setting_up(self) -> AbstractContextManager[None]:
+        return self._supervisor.setting_up()

@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from blockquad.krylov import lanczos
-from blockquad.krylov.fields import second_pass
+from blockquad.krylov.fields import SecondPass
+from blockquad.krylov.kernels.base import Frozen
 from blockquad.krylov.kernels.choice import make_kernel
 from blockquad.krylov.receivers import Receivers
 from blockquad.krylov.run import Outcome, ReadBlock, Run, Supervisor
@@ -55,9 +56,7 @@ class PlainRun(Run):
 
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
         assert isinstance(saved, Recurrence)
-        self.kernel.start(read_block("current", self.rows))
-        self.kernel.advance(np.eye(self.task.width))
-        self.kernel.recall(read_block("previous", self.rows))
+        self.kernel.thaw(Frozen(read_block("current", self.rows), read_block("previous", self.rows)))
         self.tridiagonal = replace(
             saved.tridiagonal, steps=list(saved.tridiagonal.steps), lowest=self.task.bottom.lowest
         )
@@ -83,7 +82,9 @@ class PlainRun(Run):
         return {name: (self.task.width, partial(self.kernel.block, previous=name == "previous")) for name in names}
 
     def fields(self) -> np.ndarray:
-        return second_pass(self)
+        work = SecondPass(self)
+        work.iterate(Supervisor())
+        return work.result()
 
     def close(self) -> None:
         self.kernel.close()

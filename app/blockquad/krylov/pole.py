@@ -65,7 +65,7 @@ class PoleRun(Run):
             task.settings.steps is not None,
             False,
         )
-        self._open = ready
+        self._open, self._supervisor = ready, Supervisor()
         self._models: dict[int, Galerkin] = {}
         if ready is not None:
             self._outputs = outputs_of(task, ready.pencil)
@@ -100,13 +100,14 @@ class PoleRun(Run):
         self._bands[0].check(pencil)
 
     def iterate(self, supervisor: Supervisor) -> Outcome:
-        stop, self._union = None, None
+        stop, self._union, self._supervisor = None, None, supervisor
         with self._explained():
             # A gate that draws on several bands is judged by its sum, which is known only when all have begun.
             for index in [*range(len(self.poles))] * (ROUNDS if self._has_shared_points() else 1):
                 if (stop := self._settle(index, supervisor)) not in (None, "exact"):
                     break
             self._join()
+        self._supervisor = Supervisor()
         standing = decided(self.comm, self._standing)
         if stop == "exact" and not all(band.projection.exact for band in self._bands):
             stop = None
@@ -169,8 +170,9 @@ class PoleRun(Run):
     def _solver_for(self, index: int) -> MeasuredSolver:
         """Only one pole's solver exists at a time."""
         if self._open is None or self._open.pencil.pole != self.poles[index]:
-            self.close()
-            self._open = MeasuredSolver(self.task.operator, self.poles[index], self.solver, self.task.bottom.lowest)
+            with self._supervisor.setting_up():
+                self.close()
+                self._open = MeasuredSolver(self.task.operator, self.poles[index], self.solver, self.task.bottom.lowest)
             self._outputs = outputs_of(self.task, self._open.pencil)
             if 0 < index < len(self._bands):
                 self._bands[index].check(self._open.pencil)
@@ -223,6 +225,7 @@ class PoleRun(Run):
                 self._is_tight = True
             else:
                 return stop
+            self._solver_for(index)  # This may write a checkpoint, which needs the basis.
             self._bands[index].basis = Basis(0)
             self._bands[index] = self._begun(index)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,10 @@ class Supervisor:
         """Called on all ranks between two steps. Returns a reason to stop, if there is one."""
         return None
 
+    def setting_up(self) -> AbstractContextManager[None]:
+        """Entered on all ranks, between two steps, around a set-up that cannot be paused."""
+        return nullcontext()
+
 
 class Run(ABC):
     """Call `start` or `restore`, then `iterate`, and at last `close`. Every method is collective."""
@@ -91,6 +96,10 @@ class Run(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def columns(self) -> int:
+        """Of all the `blocks`."""
+        return sum(width for width, _ in self.blocks().values())
 
     def successor(self, task: Task) -> Run:
         """A run of the same route for other ports of the same operator. This one is closed, or hands on what it has."""

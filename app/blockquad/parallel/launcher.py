@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from blockquad.errors import InputError
+from blockquad.parallel import vendor
 
 
 @dataclass(frozen=True)
@@ -40,17 +41,40 @@ def current_launch(environment: Mapping[str, str] = os.environ) -> Launch | None
     return None
 
 
+def is_a_copy(environment: Mapping[str, str] = os.environ) -> bool:
+    """Whether rank 0 is known to run this very command. Only Open MPI tells; a task farm goes through a shell."""
+    is_direct = environment.get("OMPI_COMMAND") == "blockquad" and environment.get("OMPI_NUM_APP_CTX") == "1"
+    return is_direct and environment.get("OMPI_COMM_WORLD_RANK", "0") != "0"
+
+
+def check_before_start() -> None:
+    """An MPICH without PMIx aborts in MPI_Init under a launcher that offers it. One process can do without."""
+    variables, launch = [name for name in os.environ if name.startswith("PMIX_")], current_launch()
+    if "PMIX_RANK" not in variables or "PMI_RANK" in os.environ or not vendor.lacks_pmix():
+        return
+    if launch is not None and launch.size > 1:
+        raise _refusal(launch, vendor.name(), "does not speak PMIx, as that launcher does")
+    for name in variables:
+        del os.environ[name]
+
+
 def check_launch(world_size: int, library: str) -> None:
     """Refuse to be one of several processes that each take themselves for the whole job, with MPI `library`."""
     launch = current_launch()
-    if launch is None or launch.size <= 1 or world_size > 1:
-        return
+    if launch is not None and launch.size > 1 and world_size == 1:
+        trouble = "sees each as rank 0 of 1, so they would all do the same work and overwrite one file"
+        raise _refusal(launch, library, trouble)
+
+
+def _refusal(launch: Launch, library: str, trouble: str) -> InputError:
     if launch.launcher == "srun":
-        remedy = "Give srun an interface that this MPI speaks, such as --mpi=pmix (see `srun --mpi=list`)"
+        remedy = f"Use an interface that this MPI speaks, as in `{vendor.srun_line()}` (see `srun --mpi=list`)"
     else:
-        remedy = f"Use the mpiexec that came with {library}, or build mpi4py and PETSc with the launcher's MPI"
-    raise InputError(
+        remedy = (
+            f"Use the mpiexec that came with {library}, which `blockquad doctor` names, or build mpi4py and PETSc "
+            "with the launcher's MPI"
+        )
+    return InputError(
         f"{launch.launcher} started {launch.size} processes ({launch.variable}={launch.size}), but {library}, which "
-        f"mpi4py uses, sees each as rank 0 of 1, so they would all do the same work and overwrite one file. {remedy}. "
-        f"If they are meant as separate runs, unset {launch.variable} in each."
+        f"mpi4py uses, {trouble}. {remedy}. If they are meant as separate runs, unset {launch.variable} in each."
     )

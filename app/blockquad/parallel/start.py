@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from blockquad.errors import InputError
 from blockquad.parallel.collective import together
 from blockquad.parallel.debian import expose_bindings
-from blockquad.parallel.launcher import check_launch
+from blockquad.parallel.launcher import check_before_start, check_launch
 from blockquad.parallel.threads import single_threaded_blas
 
 __all__ = ["MPI", "PETSc", "SLEPc", "communicator", "mpi_library"]
@@ -88,6 +88,8 @@ with single_threaded_blas():
 
     importlib.import_module("scipy.linalg")  # NumPy's and SciPy's wheels each bring a BLAS of their own.
 
+    if "mpi4py.MPI" not in sys.modules:
+        check_before_start()
     with _loading("mpi4py"):
         from mpi4py import MPI
     check_launch(MPI.COMM_WORLD.size, mpi_library())

@@ -72,8 +72,12 @@ class Tridiagonal:
         betas = [step.beta for step in self.steps[:-1]]
         betas[-1:] = [last_beta * beta for beta in betas[-1:]]
         first, last = len(self.steps[0].alpha), len(self.steps[-1].alpha)
-        below = scipy.sparse.block_diag([np.zeros((first, 0)), *betas, np.zeros((0, last))])
-        return (scipy.sparse.block_diag([step.alpha for step in self.steps]) + below + below.T).tocsc()
+        below = scipy.sparse.block_diag(
+            list(map(scipy.sparse.coo_matrix, [np.zeros((first, 0)), *betas, np.zeros((0, last))]))
+        )
+        return (
+            scipy.sparse.block_diag([scipy.sparse.coo_matrix(step.alpha) for step in self.steps]) + below + below.T
+        ).tocsc()
 
     def inputs(self) -> np.ndarray:
         """E₁R₀, the ports in the Lanczos basis: one row for each of T's, and one column a port."""

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from blockquad.errors import InputError
 from blockquad.operators.entries import local_rows, times
+from blockquad.parallel.collective import gathered, shared
 from blockquad.runtime import PETSc
 
 Require = Callable[[float, str], None]
@@ -17,9 +18,29 @@ Require = Callable[[float, str], None]
 
 _OUT_OF_WORKSPACE = (-8, -9, -11, -14, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
+_BAD_PIVOT = (-6, -10, -40)
+_MEANINGS = {
+    -2: "the number of nonzeros is out of its range",
+    -3: "it was called out of turn",
+    -4: "the ordering that it was given is not valid",
+    -16: "the order of the matrix is out of its range",
+    -22: "an array that its options need is missing",
+    -38: "a parallel ordering was asked for, and it was built with neither PT-Scotch nor ParMETIS",
+    -39: "its options do not allow a parallel ordering",
+    -50: "the ordering library failed",
+    -51: "the matrix's graph is too large for an ordering library with 32-bit integers",
+    -52: "an ordering library's integers are not as wide as its own",
+    -69: "its C and Fortran parts were built with different integers",
+    -88: "Scotch failed to order the matrix",
+    -90: "it cannot use its out-of-core files; see their folder's space and rights",
+}
 
 
-class TooLarge(InputError):
+class NoFactor(InputError):
+    """The factorisation cannot be had, for a reason that says nothing of the matrix."""
+
+
+class TooLarge(NoFactor):
     """The factorisation would not fit in memory."""
 
 
@@ -40,6 +61,15 @@ def _preconditioner(matrix: PETSc.Mat) -> PETSc.PC:
     return pc
 
 
+def _failure(status: int, detail: int) -> NoFactor:
+    is_memory = status in _OUT_OF_WORKSPACE + _OUT_OF_MEMORY
+    meaning = "it ran out of memory" if is_memory else _MEANINGS.get(status, "see the error diagnostics of its manual")
+    return NoFactor(
+        f"MUMPS failed with its error {status} (INFOG(2) = {detail}): {meaning}. "
+        'Check the MUMPS options in PETSC_OPTIONS, or use pole_solver = "iterative"'
+    )
+
+
 class Mumps:
     """In parallel. The first try has 1 MB a rank, so a large problem ends after the analysis, which gives its need."""
 
@@ -57,12 +87,14 @@ class Mumps:
             except PETSc.Error:
                 if self._factor.getMumpsInfog(1) >= 0:
                     raise
-            status, negative, megabytes = (self._factor.getMumpsInfog(index) for index in (1, 12, 17))
+            status, detail, negative, megabytes = map(self._factor.getMumpsInfog, (1, 2, 12, 17))
             if status >= 0 and negative == 0:
                 return
             self.close()
-            if status not in _OUT_OF_WORKSPACE + _OUT_OF_MEMORY:
+            if status >= 0 or status in _BAD_PIVOT:
                 raise NotDefinite
+            if status not in _OUT_OF_WORKSPACE + _OUT_OF_MEMORY:
+                raise _failure(status, detail)
             require(1e6 * megabytes, "about")
             if attempt and status in _OUT_OF_MEMORY:
                 break
@@ -74,9 +106,15 @@ class Mumps:
         source, image = (PETSc.Mat().createDense(sizes, array=array, comm=self._comm) for array in arrays)
         source.assemble()
         image.assemble()
-        self._factor.matSolve(source, image)
+        try:
+            self._factor.matSolve(source, image)
+        except PETSc.Error:
+            if self._factor.getMumpsInfog(1) >= 0:
+                raise
         source.destroy()
         image.destroy()
+        if (status := self._factor.getMumpsInfog(1)) < 0:
+            raise _failure(status, self._factor.getMumpsInfog(2))
         return arrays[1]
 
     def close(self) -> None:
@@ -89,7 +127,7 @@ class Redundant:
 
     def __init__(self, matrix: PETSc.Mat, require: Require) -> None:
         self._comm, self._mine = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
-        whole = scipy.sparse.vstack(self._comm.allgather(local_rows(matrix)), format="csr")
+        whole = scipy.sparse.vstack(shared(self._comm, gathered(self._comm, local_rows(matrix))), format="csr")
         require(self._comm.size * _envelope_bytes(whole), "up to")
         csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
         self._matrix = PETSc.Mat().createAIJ(whole.shape, csr=csr, comm=PETSc.COMM_SELF)

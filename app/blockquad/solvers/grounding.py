@@ -10,7 +10,7 @@ from blockquad.errors import InputError
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
 from blockquad.operators.entries import diagonal_matrix, local_rows
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import decided, gathered
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
 from blockquad.solvers.bottom import pair_of
@@ -27,10 +27,10 @@ def grounds(operator: Operator, columns: list[Columns], names: tuple[str, ...]) 
         return None
     pattern = local_rows(operator.stiffness()) != 0
     currents = scipy.sparse.vstack([part.local(pair.rows, scaled=False) for part in columns])
-    parts = comm.gather((pattern, pair.slack > pair.rounding, pair.diagonal, currents))
+    parts = gathered(comm, (pattern, pair.slack > pair.rounding, pair.diagonal, currents))
 
     def chosen() -> np.ndarray:
-        patterns, leaks, degrees, columns = zip(*parts or (), strict=True)
+        patterns, leaks, degrees, columns = zip(*parts, strict=True)
         count, labels = connected_components(scipy.sparse.vstack(patterns), directed=False)
         floating = np.bincount(labels, np.concatenate(leaks), count) == 0
         members = scipy.sparse.csr_matrix((floating[labels] * 1.0, (np.arange(len(labels)), labels)))

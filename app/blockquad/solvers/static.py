@@ -19,7 +19,7 @@ from blockquad.operators.grids.grid import along
 from blockquad.operators.grids.gridded import extremes
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.grids.ports import Port
-from blockquad.parallel.collective import share
+from blockquad.parallel.collective import share, shared
 from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.groups import Group
 from blockquad.quadrature.tridiagonal import EPS
@@ -86,7 +86,7 @@ def static_response(
         if grounded:
             _, most_conductive = extremes(operator)
             error[coils] += math.sqrt(most_conductive) * np.outer(potential, energy_error)
-    return operator.comm.bcast((value, error))
+    return shared(operator.comm, (value, error))
 
 
 def _magnetic(

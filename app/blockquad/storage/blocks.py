@@ -45,7 +45,7 @@ def write(
 ) -> None:
     """Replace `path` by the HDF5 file that rank 0's `head` gives, with the datasets added. Collective.
 
-    With parallel HDF5 the ranks write at once. Otherwise they take turns, which is safe on any shared file system.
+    The ranks take turns, which is safe on any shared file system. MPI-IO is not: on NFS it may refuse to write.
     Rank 0 calls `finish` on the new file before it takes the old one's place.
     """
     partial = decided(comm, lambda: atomic.begin(path, age=0))  # They are large, and we may need the room.
@@ -53,10 +53,6 @@ def write(
         offsets = decided(comm, lambda: _prepare(partial, path, head(), datasets))
         for name, dataset in datasets.items():
             values = np.ascontiguousarray(dataset.local(), dataset.dtype)
-            if h5py.get_config().mpi and comm.size > 1:
-                with together(comm), atomic.writing(path):
-                    _write_at_once(partial, name, rows, values, comm)
-                continue
             for turn in range(comm.size):
                 with together(comm), atomic.writing(path):
                     if turn == comm.rank:
@@ -74,10 +70,14 @@ def write(
 def read(path: atomic.PathLike, name: str, rows: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """These ascending rows of a dataset of a result file. Collective."""
     with together(comm), opened(path) as file:
-        dataset = file[name]
-        values = np.empty((len(rows), *dataset.shape[1:]), dataset.dtype)
-        for first, part in _runs(rows):
-            dataset.read_direct(values, np.s_[first : first + part.stop - part.start], part)
+        values = rows_of(file[name], rows)
+    return values
+
+
+def rows_of(dataset: h5py.Dataset, rows: np.ndarray) -> np.ndarray:
+    values = np.empty((len(rows), *dataset.shape[1:]), dataset.dtype)
+    for first, part in _runs(rows):
+        dataset.read_direct(values, np.s_[first : first + part.stop - part.start], part)
     return values
 
 
@@ -114,13 +114,3 @@ def _write_runs(partial: Path, offset: int, rows: np.ndarray, values: np.ndarray
             stream.write(values[part].reshape(-1).view(np.uint8).data)
         stream.flush()
         os.fsync(stream.fileno())
-
-
-def _write_at_once(partial: Path, name: str, rows: np.ndarray, values: np.ndarray, comm: MPI.Comm) -> None:
-    with h5py.File(partial, "r+", driver="mpio", comm=comm) as file:
-        dataset, most = file[name], max(1, (1 << 30) // max(1, values[:1].nbytes))  # MPI counts in 32 bits.
-        for first, part in _runs(rows):
-            for start in range(0, part.stop - part.start, most):
-                piece = values[part][start : start + most]
-                dataset[first + start : first + start + len(piece)] = piece
-        file.flush()

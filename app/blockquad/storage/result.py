@@ -33,6 +33,8 @@ from blockquad.version import __version__
 FORMAT = "blockquad"
 FORMAT_VERSION = 2
 """A model with no bands, groups, moments, `lowest` or `steady` is written as version 1, which has all that it needs."""
+UNREADABLE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError)
+"""What a damaged file can raise."""
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py")
 
 
@@ -114,7 +116,7 @@ def opened(path: PathLike) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError) as error:
+    except UNREADABLE as error:
         raise InputError(f"{path} is not a blockquad result, or is damaged: {error}") from None
 
 
@@ -122,7 +124,7 @@ def _write_reduction(parent: h5py.Group, reduction: Reduction) -> None:
     if isinstance(reduction, Bands):
         _write_bands(parent.create_group("bands"), reduction)
     elif isinstance(reduction, Recurrence):
-        _write_tridiagonal(parent.create_group("tridiagonal"), reduction.tridiagonal)
+        write_tridiagonal(parent.create_group("tridiagonal"), reduction.tridiagonal)
     elif isinstance(reduction, Groups):
         group = parent.create_group("groups")
         group.attrs.update(ports=reduction.ports, rows=reduction.rows, count=len(reduction.groups))
@@ -136,7 +138,7 @@ def _write_reduction(parent: h5py.Group, reduction: Reduction) -> None:
 def _read_reduction(parent: h5py.Group) -> Reduction:
     if "groups" not in parent:
         return (
-            _read_bands(parent["bands"]) if "bands" in parent else Recurrence(_read_tridiagonal(parent["tridiagonal"]))
+            _read_bands(parent["bands"]) if "bands" in parent else Recurrence(read_tridiagonal(parent["tridiagonal"]))
         )
     group = parent["groups"]
     layouts = tuple(_read_part(group[str(index)], "layout", Group) for index in range(group.attrs["count"]))
@@ -144,7 +146,7 @@ def _read_reduction(parent: h5py.Group) -> Reduction:
     return Groups(int(group.attrs["ports"]), int(group.attrs["rows"]), layouts, parts)
 
 
-def _write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
+def write_tridiagonal(group: h5py.Group, tridiagonal: Tridiagonal) -> None:
     steps, width = tridiagonal.steps, tridiagonal.r0.shape[1]
     group.attrs.update(
         ports=tridiagonal.ports, size=tridiagonal.size, norm=tridiagonal.norm, pole=tridiagonal.pole or 0
@@ -198,7 +200,7 @@ def _read_part(group: h5py.Group, name: str, kind: type) -> Any:
     return kind(**_read_members(group[name])) if name in group else None
 
 
-def _read_tridiagonal(group: h5py.Group) -> Tridiagonal:
+def read_tridiagonal(group: h5py.Group) -> Tridiagonal:
     arrays, facts = {name: data[()] for name, data in group.items()}, group.attrs
     columns = [arrays[name] for name in ("alpha", "beta", "taps", "dropped", "noise")]
     steps = [

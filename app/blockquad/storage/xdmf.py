@@ -84,7 +84,7 @@ def _describe(
     def data(parent: ElementTree.Element, name: str, shape: Sequence[int]) -> None:
         item = ElementTree.SubElement(parent, "DataItem", Format="HDF", NumberType="Float", Precision="8")
         item.set("Dimensions", " ".join(map(str, shape)))
-        item.text = f"{Path(path).name}:/{group}/{name}"
+        item.text = f"{_reference(Path(path).name)}:/{group}/{name}"
 
     nodes, root = [*(count + 1 for count in grid.shape), 1][:3], ElementTree.Element("Xdmf", Version="2.0")
     domain = ElementTree.SubElement(root, "Domain")
@@ -102,6 +102,11 @@ def _describe(
     ElementTree.indent(root)
     with replacing(path_of(path)) as partial:
         ElementTree.ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+
+
+def _reference(name: str) -> str:
+    """VTK takes what precedes a colon for a kind of storage, and drops leading spaces and letters beyond ASCII."""
+    return f"FILE:{name}" if ":" in name else name if "!" <= name[0] <= "~" else f"./{name}"
 
 
 def _shape(grid: Grid) -> tuple[int, ...]:

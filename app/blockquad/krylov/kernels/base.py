@@ -3,8 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
+
+
+@dataclass(frozen=True)
+class Frozen:
+    """A rank's share of a kernel between two steps, in the kernel's own terms."""
+
+    current: np.ndarray
+    previous: np.ndarray
+    notes: bytes = b""
 
 
 class Kernel(ABC):
@@ -16,8 +26,8 @@ class Kernel(ABC):
 
         start, {transform}, advance,  then repeatedly  product, update, {transform | purge}, advance
 
-    A resumed run begins with start(Qᵢ), advance(I), recall(Qᵢ₋₁). Qᵢ₋₁ is not needed after `product`, so W may take its
-    place. `block` and `pick` are called only after `advance`, and change nothing that follows.
+    A resumed run begins with `thaw`. Qᵢ₋₁ is not needed after `product`, so W may take its place.
+    `block` and `pick` are called only after `advance`, and change nothing that follows.
 
     A kernel may put off a call's work until its next pass, if it can tell the result without it.
     """
@@ -68,6 +78,16 @@ class Kernel(ABC):
     @abstractmethod
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
         """`block()[local_rows]`, at a cost in proportion to their number. Not collective."""
+
+    def frozen(self) -> Frozen:
+        """After `advance`: all that a like kernel on the same ranks needs to go on with the very same roundings."""
+        return Frozen(self.block(), self.block(previous=True))
+
+    def thaw(self, frozen: Frozen) -> None:
+        """Without notes its blocks are Qᵢ and Qᵢ₋₁, and may come from any kernel and ranks."""
+        self.start(frozen.current)
+        self.advance(np.eye(frozen.current.shape[1]))
+        self.recall(frozen.previous)
 
     @abstractmethod
     def close(self) -> None:

@@ -62,6 +62,9 @@ class CsrKernel(FusedKernel):
     def _sleep(self) -> None:
         self._awake[: len(self._slices.needs_halo)], self._mattered[:] = self._slices.needs_halo, False
 
+    def _sleepers(self) -> list[np.ndarray]:
+        return [self._awake, self._mattered]
+
     def _runs(self) -> np.ndarray:
         awake = self._awake[: len(self._slices.needs_halo)]
         return np.flatnonzero(np.diff(awake, prepend=False, append=False)).reshape(-1, 2) * self._pass.panel

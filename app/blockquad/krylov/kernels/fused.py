@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import io
 from abc import abstractmethod
+from dataclasses import astuple
 from typing import ClassVar
 
 import numpy as np
 
 from blockquad.krylov.kernels import native
-from blockquad.krylov.kernels.base import Kernel
+from blockquad.krylov.kernels.base import Frozen, Kernel
 from blockquad.krylov.kernels.shortcuts import Shortcuts
 from blockquad.runtime import MPI
 
@@ -41,7 +43,8 @@ class FusedKernel(Kernel):
         panel = 6 if 3 < width <= 6 else 12 if 6 < width <= 12 else 24
         self._w = 0
         self._ones, self._lower = np.ones(self._lanes), np.tri(width, k=-1, dtype=bool)
-        self._scale, self._mix, self._back = np.zeros((3, width, width))
+        self._factors = np.zeros((3, width, width))
+        self._scale, self._mix, self._back = self._factors
         self._sums = native.zeros(3, 4, width, width, self._lanes)
         self._buffers = native.zeros(3, panel * width + 1, self._lanes)
         arrays = (self._scale, self._mix, self._back, *self._sums, self._buffers)
@@ -69,6 +72,10 @@ class FusedKernel(Kernel):
     @abstractmethod
     def _runs(self) -> np.ndarray:
         """The (first, end) tiles that are awake."""
+
+    @abstractmethod
+    def _sleepers(self) -> list[np.ndarray]:
+        """The arrays that say which rows are awake."""
 
     def start(self, block: np.ndarray) -> np.ndarray:
         if not self._is_new:
@@ -118,6 +125,24 @@ class FusedKernel(Kernel):
 
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
         return self._read(self._places[np.asarray(local_rows, dtype=np.int64)], False)
+
+    def frozen(self) -> Frozen:
+        choices = np.array([self._pass.mixes, *astuple(self._shortcuts)], float)
+        notes = b"".join(array.tobytes() for array in (choices, self._factors, *self._sleepers()))
+        factors = self._factors.copy()
+        self._scale[:], self._mix[:] = np.eye(self._width), 0
+        w = self.block()
+        self._factors[:] = factors
+        return Frozen(w, self.block(previous=True), notes)
+
+    def thaw(self, frozen: Frozen) -> None:
+        super().thaw(frozen)
+        if frozen.notes:
+            choices, stream = np.zeros(4), io.BytesIO(frozen.notes)
+            for array in (choices, self._factors, *self._sleepers()):
+                array.reshape(-1)[:] = np.frombuffer(stream.read(array.nbytes), array.dtype)
+            mixes, halves, drift, one_pass = choices.tolist()
+            self._pass.mixes, self._shortcuts = int(mixes), Shortcuts(int(halves), drift, bool(one_pass))
 
     def close(self) -> None:
         self._blocks, self._addresses = [], []

@@ -87,6 +87,9 @@ class StencilKernel(FusedKernel):
             np.minimum.at(spans["first"], lines[firsts], np.minimum.reduceat(sites, firsts))
             np.maximum.at(spans["end"], lines[firsts], np.maximum.reduceat(sites, firsts) + 1)
 
+    def _sleepers(self) -> list[np.ndarray]:
+        return [self._spans]
+
     def _runs(self) -> np.ndarray:
         spans = self._spans.reshape(-1)
         lines = np.flatnonzero(spans["first"] < spans["end"])

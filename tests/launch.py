@@ -25,6 +25,21 @@ def launcher(ranks):
     return [MPIEXEC, "-n", str(ranks)] if ranks > 1 else []
 
 
+def rank_processes(job):
+    """The numbers of the Python processes below a launcher, however it nests them, or of a job that has none."""
+
+    def below(pid):
+        try:
+            if Path(f"/proc/{pid}/exe").resolve() == Path(sys.executable).resolve():
+                return [pid]
+            lists = [task.read_text() for task in Path(f"/proc/{pid}/task").glob("*/children")]
+        except OSError:
+            return []
+        return [found for child in " ".join(lists).split() for found in below(int(child))]
+
+    return sorted(below(job.pid))
+
+
 def blockquad(*arguments, ranks=1, env=None, timeout=300, **options):
     """The finished process of one `blockquad` command, with its output as text."""
     command = [*launcher(ranks), COMMAND, *map(str, arguments)]

@@ -1,10 +1,11 @@
 import os
 import re
+import subprocess
 
 import pytest
 
 from blockquad.krylov.kernels import native
-from launch import ENVIRONMENT, ROOT, blockquad
+from launch import COMMAND, ENVIRONMENT, ROOT, blockquad
 
 
 def line(report, topic):
@@ -50,4 +51,14 @@ def test_a_foreign_mpiexec_on_the_path_is_pointed_out(tmp_path):
     (tmp_path / "mpiexec").write_text(f"#!/bin/sh\necho '{banner}'\n")
     (tmp_path / "mpiexec").chmod(0o755)
     process = blockquad("doctor", env={"PATH": f"{tmp_path}{os.pathsep}{ENVIRONMENT['PATH']}"})
-    assert f"That mpiexec is not from {mpi_library()}" in line(process.stdout, "launcher")
+    assert f"{tmp_path}/mpiexec is not from {mpi_library().split()[0]}" in line(process.stdout, "launch with")
+
+
+def test_the_launch_lines_suit_the_mpi_in_use():
+    from blockquad.runtime import mpi_library
+
+    srun, mpiexec = (blockquad("doctor", "--launcher", kind).stdout.split() for kind in ("srun", "mpiexec"))
+    assert srun[:2] == ["srun", "--mpi=pmix" if mpi_library().startswith("Open MPI") else "--mpi=pmi2"]
+    command = [*mpiexec, "-n", "2", COMMAND, "doctor"]
+    report = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=120).stdout
+    assert line(report, "ranks").startswith("ranks 2 on") and " ".join(srun) in line(report, "under SLURM")

@@ -14,11 +14,11 @@ import numpy as np
 import pytest
 
 import blockquad as bq
-from launch import COMMAND, ENVIRONMENT, blockquad, launcher
+from launch import COMMAND, ENVIRONMENT, blockquad, launcher, rank_processes
 
 PROBLEM = ["run", "diffusion2d", "--set", "grid.cells=[140,101]", "--shifts", "0.004,0.004i", "-o", "out.h5"]
 ENDLESS = [*PROBLEM, "--set", "solver.steps=1000000"]
-KILLS = int(os.environ.get("BLOCKQUAD_TEST_KILLS", "6"))
+KILLS = 6
 
 
 @pytest.fixture(autouse=True)
@@ -45,8 +45,8 @@ def started(arguments, ranks):
     command = [*launcher(ranks), COMMAND, *arguments]
     job = subprocess.Popen(command, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     assert any("n = " in line for line in iter(job.stdout.readline, "")), job.stderr.read()
-    children = Path(f"/proc/{job.pid}/task/{job.pid}/children").read_text().split()
-    return job, [int(child) for child in children] if ranks > 1 else [job.pid]
+    assert len(pids := rank_processes(job)) == ranks
+    return job, pids
 
 
 def wait_for(condition):
@@ -184,3 +184,13 @@ def test_a_kill_of_one_rank_ends_them_all():
     job.communicate(timeout=60)
     assert job.returncode != 0
     wait_for(lambda: not any(os.path.exists(f"/proc/{pid}/fd/0") for pid in pids))
+
+
+def test_files_are_written_where_mpi_io_would_refuse():
+    """The variable makes MPICH's and Open MPI's ROMIO take any disk for NFS."""
+    on_nfs = {"ROMIO_FSTYPE_FORCE": "nfs:", "OMPI_MCA_io": "romio321"}
+    assert blockquad(*PROBLEM, "--wall-time", "0.01", ranks=2, env=on_nfs).returncode == 3
+    process = blockquad(*PROBLEM, "--resume", "--fields", "u.h5", ranks=2, env=on_nfs)
+    assert process.returncode == 0 and "resuming from step" in process.stdout
+    with h5py.File("u.h5") as file:
+        assert np.abs(file["fields"][()]).min() > 0

@@ -144,3 +144,12 @@ def test_a_petsc_that_sees_other_ranks_than_mpi4py_is_refused():
 
 def test_another_mpis_launcher_is_refused():
     assert "rank 0 of 1" in python(REPORT_REFUSAL, MV2_COMM_WORLD_SIZE="2", MV2_COMM_WORLD_RANK="0")
+
+
+def test_a_launcher_with_pmix_is_refused_before_an_mpich_without_it_can_abort():
+    from blockquad.parallel import vendor
+
+    if not vendor.lacks_pmix():
+        pytest.skip("this MPI speaks PMIx")
+    variables = {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
+    assert "does not speak PMIx" in python(REPORT_REFUSAL, **variables)

@@ -129,3 +129,11 @@ def test_refusals_leave_the_old_file(case, flags, message, tmp_path, monkeypatch
     assert main(["export", "model.h5", *flags]) == 2
     assert message in capsys.readouterr().err
     assert (tmp_path / "out.npz").read_text() == "old"
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_pymor_loads_the_state_space_and_matches_the_gauss_rule(case, tmp_path):
+    iosys = pytest.importorskip("pymor.models.iosys")
+    (model := reduced(case)).export(tmp_path / "out.mat")
+    system = iosys.LTIModel.from_mat_file(str(tmp_path / "out.mat"))
+    assert_close(system.transfer_function.freq_resp(OMEGAS), model.resolvent(1j * OMEGAS).gauss)

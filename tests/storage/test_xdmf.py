@@ -2,6 +2,7 @@ from xml.etree import ElementTree
 
 import h5py
 import numpy as np
+import pytest
 
 import blockquad as bq
 from launch import blockquad
@@ -34,4 +35,22 @@ def test_the_field_at_a_cell_centre_is_what_a_receiver_there_reads(tmp_path):
         i, j, k = (np.searchsorted(axis, at) - 1 for axis, at in zip(nodes, [15, -10, 5], strict=True))
         re, im = (array(attribute[0])[k, j, i] for attribute in step.findall("Attribute"))
         assert step.find("Attribute").get("Name") == "E of <Tx & co> re"
+        np.testing.assert_allclose(re + 1j * im, field, rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:the grid is too")
+@pytest.mark.parametrize("name", ["e.h5", "run 12:30.h5", "éclair.h5", " e.h5"])
+def test_vtk_reads_the_field_that_a_receiver_reads(tmp_path, name):
+    xdmf = pytest.importorskip("vtkmodules.vtkIOXdmf2")
+    (tmp_path / "p.toml").write_text(PROBLEM)
+    expected = bq.run(tmp_path / "p.toml", fields=tmp_path / name).frequency_response([500, 2000]).value[:, 1:, 0]
+    reader = xdmf.vtkXdmfReader()
+    reader.SetFileName(str((tmp_path / name).with_suffix(".xdmf")))
+    for frequency, field in zip((500, 2000), expected, strict=True):
+        reader.UpdateTimeStep(frequency)
+        grid = reader.GetOutputDataObject(0)
+        axes = (grid.GetXCoordinates(), grid.GetYCoordinates(), grid.GetZCoordinates())
+        cell = [int(np.searchsorted(memoryview(axis), at)) - 1 for axis, at in zip(axes, (15, -10, 5), strict=True)]
+        arrays = (grid.GetCellData().GetArray(f"E of <Tx & co> {part}") for part in ("re", "im"))
+        re, im = (np.array(array.GetTuple3(grid.ComputeCellId(cell))) for array in arrays)
         np.testing.assert_allclose(re + 1j * im, field, rtol=1e-8)

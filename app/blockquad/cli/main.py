@@ -12,9 +12,11 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NoReturn
 
+from blockquad.cli.signals import stops_deferred
 from blockquad.errors import InputError, OutputError
 from blockquad.parallel.launcher import current_launch, is_a_copy
 from blockquad.version import __version__
@@ -63,7 +65,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     is_alone = bool(words) and words[0] in COMMANDS and words[0] not in PARALLEL and not is_a_copy()
     warnings.showwarning, fail = partial(_show_warning, is_alone), partial(_fail, is_alone)
     try:
-        return _dispatch(words)
+        with stops_deferred() if words[:1] == ["run"] else nullcontext():
+            return _dispatch(words)
     except InputError as error:
         return fail(str(error), 2)
     except OutputError as error:

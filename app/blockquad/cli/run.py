@@ -79,7 +79,7 @@ def execute(arguments: argparse.Namespace) -> int:
         from blockquad.runtime import MPI
 
         comm = MPI.COMM_WORLD
-        signals.hold(False)
+        signals.unsaved(False)
         overrides = decided(comm, lambda: _all_overrides(arguments))
         if arguments.dry_run:
             forecast = blockquad.dry_run(
@@ -99,7 +99,7 @@ def execute(arguments: argparse.Namespace) -> int:
             progress=True,
             stop=signals,
         )
-        signals.hold(True)
+        signals.unsaved(True)
         if comm.rank == 0:
             is_cut = any(shortfall.stopped in ("signal", "wall_time") for shortfall in shortfalls)
             _report(model, output, [] if is_cut else [arguments.fields, arguments.sensitivity])

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import ctypes
 import math
-import os
 import signal
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from blockquad.jobs.control import Watch
 from blockquad.parallel.launcher import current_launch
-from blockquad.solvers.native import library
 
+STOPS = {signal.SIGTERM, signal.SIGUSR1}
 GRACE, SHORT_PHASE, SHORT_LEG = 1.0, 2.0, 5.0
 """Seconds. A phase with nothing to save is cut off so long after a signal, or at the deadline. It may always last the
 second of these before a signal does so, and the third before the deadline does, so that a small run gains a step."""
@@ -26,7 +26,7 @@ class Orders(ctypes.Structure):
     _fields_ = [
         *[(name, ctypes.c_double) for name in ("on_signal", "on_time", "grace")],
         *[(name, ctypes.c_char_p) for name in ("by_signal", "by_time")],
-        *[(name, ctypes.c_int) for name in ("signals", "code")],
+        *[(name, ctypes.c_int) for name in ("code", "is_over")],
     ]
 
 
@@ -34,24 +34,40 @@ _ORDERS: list[Orders] = []
 """Never freed, as a watch ends in its own time."""
 
 
-class StopSignals(Watch):
-    """A context in which SIGTERM and SIGUSR1 set `received`. Unless it is told to `hold`, they also end the process."""
+@contextmanager
+def stops_deferred() -> Iterator[None]:
+    """Leave the two signals pending. Enter it before NumPy or MPI starts a thread, which would take them.
+
+    A handler would not do: while METIS orders a matrix it has one of its own for SIGTERM, which then crashes the run.
+    """
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOPS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+class StopSignals:
+    """A `Watch` for SIGTERM and SIGUSR1, as a context. While no work is `unsaved`, they also end the process."""
 
     def __init__(self, deadline: float) -> None:
         """By `time.monotonic`."""
-        self.received, self._deadline = False, deadline
+        from blockquad.solvers.native import library
+
+        self._was_caught, self._deadline = False, deadline
         self._before: dict[int, Any] = {}
         self._native, launch = library(Path(__file__).with_name("c") / "watch"), current_launch()
         speaks = launch is None or launch.rank == 0
         texts = (speaks * MESSAGE.format(cause).encode() for cause in ("a signal", "the wall time"))
         self._orders = Orders(math.inf, math.inf, GRACE, *texts, code=3)
 
+    @property
+    def received(self) -> bool:
+        return self._was_caught or bool(STOPS & signal.sigpending())
+
     def __enter__(self) -> StopSignals:
-        self._orders.signals, self._pipe = os.pipe()
-        os.set_blocking(self._pipe, False)
-        self._other_pipe = signal.set_wakeup_fd(self._pipe, warn_on_full_buffer=False)
-        self._catch(signal.SIGTERM)
-        self._catch(signal.SIGUSR1)
+        for number in STOPS:  # For a program that had threads before it called `main`.
+            self._catch(number)
         if self._native is not None:
             self._native.bq_now.restype = ctypes.c_double
             _ORDERS.append(self._orders)
@@ -59,12 +75,10 @@ class StopSignals(Watch):
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.hold(True)
-        signal.set_wakeup_fd(self._other_pipe)
-        os.close(self._pipe)
+        self._orders.is_over, received = True, self.received
         # After a request, a repeat of it must not turn the orderly exit into a kill.
         for number, handler in self._before.items():
-            signal.signal(number, signal.SIG_IGN if self.received else handler or signal.SIG_DFL)
+            signal.signal(number, signal.SIG_IGN if received else handler or signal.SIG_DFL)
 
     def __call__(self) -> bool:
         """Whether a signal has come. From the first call on there are steps to save, so Ctrl-C counts as one too."""
@@ -72,7 +86,7 @@ class StopSignals(Watch):
             self._catch(signal.SIGINT)
         return self.received
 
-    def hold(self, has_work: bool) -> None:
+    def unsaved(self, has_work: bool) -> None:
         now = math.inf if has_work or self._native is None else self._native.bq_now()
         self._orders.on_signal = now + SHORT_PHASE
         self._orders.on_time = now + max(SHORT_LEG, self._deadline - time.monotonic() - GRACE)
@@ -81,6 +95,6 @@ class StopSignals(Watch):
         self._before[number] = signal.signal(number, self._note)
 
     def _note(self, number: int, _: object) -> None:
-        self.received = True
+        self._was_caught = True
         if number == signal.SIGINT:
             signal.signal(number, signal.default_int_handler)

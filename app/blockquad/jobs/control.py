@@ -6,10 +6,10 @@ import math
 import os
 import re
 import time
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Protocol, runtime_checkable
 
 from blockquad.errors import InputError
 from blockquad.storage import xdmf
@@ -19,14 +19,13 @@ Listener = Callable[[int, float], object] | bool | None
 """Told the steps and the relative error bound; or True for the usual line."""
 
 
-class Watch(ABC):
+@runtime_checkable
+class Watch(Protocol):
     """A `stop` that may also end the process, while that loses no work."""
 
-    @abstractmethod
     def __call__(self) -> bool: ...
 
-    @abstractmethod
-    def hold(self, has_work: bool) -> None:
+    def unsaved(self, has_work: bool) -> None:
         """Hear whether there is unsaved work from now on."""
 
 
@@ -69,9 +68,9 @@ class Control:
         """Where an unfinished second pass waits."""
         return None if self.output is None else f"{os.fspath(self.output)}.pass"
 
-    def hold(self, has_work: bool) -> None:
+    def unsaved(self, has_work: bool) -> None:
         if isinstance(self.stop, Watch):
-            self.stop.hold(has_work)
+            self.stop.unsaved(has_work)
 
     def check_outputs(self, inputs: Iterable[str] = ()) -> None:
         """Refuse, before the run, a file that cannot be written or that is also an input."""

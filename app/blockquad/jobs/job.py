@@ -82,7 +82,7 @@ class Job:
             if not refusal.is_slight or self.task.settings.lowest is not None or not self.task.operator.nonzeros:
                 raise
             self.close()
-            self.control.hold(False)
+            self.control.unsaved(False)
             bottom = rounded_bottom(self.task.operator)
             if not -FILE_ROUNDING * spectral_scale(self.task.operator) < bottom.lowest < 0:
                 raise
@@ -205,7 +205,7 @@ class Job:
         may_turn = bool(self._routes) and not self.run.poles and self.task.settings.steps is None
         budget = self._budget if may_turn else None
         keeper = self._keeper = Keeper(self.run, self.control, self._checkpoint, budget, self._set_up_seconds)
-        self.control.hold(self.control.output is not None)
+        self.control.unsaved(self.control.output is not None)
         try:
             outcome = self.run.iterate(keeper)
         finally:

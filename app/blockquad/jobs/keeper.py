@@ -76,9 +76,9 @@ class Keeper(Supervisor):
         if self._comm.bcast(is_long and control.is_watched and control.output is not None):
             with suppress(OutputError):  # Nobody has asked for this checkpoint.
                 self._checkpoint()
-                control.hold(False)
+                control.unsaved(False)
         yield
-        control.hold(True)
+        control.unsaved(True)
 
     def raise_fault(self) -> NoReturn:
         """Collective."""

@@ -30,17 +30,17 @@ def write_products(job: Job, model: Model, entry: tuple[int, int] | None) -> Acc
     """Those that the job's control asks for. Returns a warning if it stopped them. Collective."""
     control = job.control
     if control.fields is not None:
-        control.hold(False)
+        control.unsaved(False)
         steady = steady_part(job.run)
-        control.hold(True)
+        control.unsaved(True)
         found = _by_second_pass(job, job.run, model) if isinstance(job.run, PlainRun) else job.run.fields()
         if isinstance(found, AccuracyWarning):
             return found
         field_file.write(control.fields, job.run.rows, with_steady(found, steady), job.task)
     if control.sensitivity is not None:
-        control.hold(False)
+        control.unsaved(False)
         jacobian_of(job, model).save(control.sensitivity, entry=entry)
-        control.hold(True)
+        control.unsaved(True)
     if job.comm.rank == 0 and control.pass_file is not None:
         atomic.discard(Path(control.pass_file))
     is_final = not job.keeps_checkpoint and model.info["stopped"] not in RESUMABLE

@@ -55,7 +55,7 @@ def has_mumps() -> bool:
 def _preconditioner(matrix: PETSc.Mat) -> PETSc.PC:
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     pc = PETSc.PC().create(matrix.comm)
-    pc.setOptionsPrefix("blockquad_")  # as in PETSC_OPTIONS="-blockquad_mat_mumps_icntl_7 3"
+    pc.setOptionsPrefix("blockquad_")  # MUMPS still takes its options bare, as in -mat_mumps_icntl_7 3.
     pc.setOperators(matrix)
     pc.setType("cholesky")
     return pc

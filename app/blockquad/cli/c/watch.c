@@ -15,8 +15,8 @@ typedef struct {
     _Atomic double on_signal, on_time; /* the earliest end after a signal, and the end without one; may be infinite */
     double grace;                      /* seconds from a signal to the end */
     const char *by_signal, *by_time;   /* what to say */
-    int signals;                       /* a pipe that gets a byte for each; closing it ends the watch */
     int code;
+    _Atomic int is_over;
 } orders;
 
 EXPORT double bq_now(void)
@@ -30,13 +30,9 @@ static void *watch(void *given)
 {
     const orders *o = given;
     double told = INFINITY;
-    for (;;) {
-        char byte;
-        if (poll(&(struct pollfd){.fd = o->signals, .events = POLLIN}, 1, 20) > 0) {
-            if (read(o->signals, &byte, 1) <= 0)
-                return 0;
+    for (sigset_t pending; !o->is_over; poll(0, 0, 20)) {
+        if (!sigpending(&pending) && (sigismember(&pending, SIGTERM) || sigismember(&pending, SIGUSR1)))
             told = fmin(told, bq_now());
-        }
         const int is_told = bq_now() > fmax(told + o->grace, o->on_signal);
         if (is_told || bq_now() > o->on_time) {
             const char *text = is_told ? o->by_signal : o->by_time;
@@ -45,9 +41,10 @@ static void *watch(void *given)
             _exit(o->code);
         }
     }
+    return 0;
 }
 
-/* The orders must outlive the watch. Returns whether it has begun. */
+/* The orders must outlive the watch, and all threads must block the two signals. Returns whether it has begun. */
 EXPORT int bq_watch(orders *o)
 {
     sigset_t all, before;

@@ -3,6 +3,7 @@
 import os
 import random
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 import pytest
 
 import blockquad as bq
-from launch import COMMAND, ENVIRONMENT, blockquad, launcher, rank_processes
+from launch import COMMAND, ENVIRONMENT, ROOT, blockquad, launcher, rank_processes
 
 PROBLEM = ["run", "diffusion2d", "--set", "grid.cells=[140,101]", "--shifts", "0.004,0.004i", "-o", "out.h5"]
 ENDLESS = [*PROBLEM, "--set", "solver.steps=1000000"]
@@ -194,3 +195,17 @@ def test_files_are_written_where_mpi_io_would_refuse():
     assert process.returncode == 0 and "resuming from step" in process.stdout
     with h5py.File("u.h5") as file:
         assert np.abs(file["fields"][()]).min() > 0
+
+
+@pytest.mark.parametrize("pole", ["none", "0.1"])
+def test_a_checkpoint_passes_between_two_installations(unbroken, pole):
+    stacks = [ROOT / name / "bin" for name in (".venv", ".venv-conda")]
+    if stacks[1] != Path(COMMAND).parent or not (stacks[0] / "blockquad").exists():
+        pytest.skip("this is for `make test-conda`, after `make install`")
+    for leg, limit in enumerate((4, 8, 12, 100_000)):
+        folder = stacks[leg % 2]
+        command = [shutil.which("mpiexec", path=folder) or "mpiexec", "-n", str(2 + leg % 2), folder / "blockquad"]
+        command += [*PROBLEM, "--resume", "--pole", pole, "--set", f"solver.max_steps={limit}"]
+        process = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=300)
+        assert (f"resuming from step {4 * leg} " if leg else "starts afresh") in process.stdout, process.stderr
+    assert_same_result(unbroken)

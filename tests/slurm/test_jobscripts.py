@@ -1,10 +1,12 @@
 """Submit each shipped job script to a real SLURM, and compare what it wrote with a run that was started by hand."""
 
+import h5py
 import numpy as np
 import pytest
 
 import blockquad as bq
-from launch import COMMAND, blockquad
+from blockquad.parallel import vendor
+from launch import COMMAND, MPIEXEC, blockquad
 
 pytestmark = pytest.mark.slurm
 
@@ -13,7 +15,7 @@ SLOW = ["--set", 'solver.kernel="petsc"', "--pole", "none"]
 LONG = [*SLOW, "--set", "grid.cells=[700, 700]"]
 ENDLESS = [*SLOW, "--set", "grid.cells=[1200, 1200]", "--shifts", "1e-9"]
 OFTEN = ["--set", "solver.checkpoint_seconds=2"]
-LAUNCHERS = {"srun": "srun --mpi=pmix --kill-on-bad-exit", "mpiexec": "mpiexec -n 2"}
+LAUNCHERS = {"srun": vendor.srun_line(), "mpiexec": f"{MPIEXEC} -n 2"}
 
 
 def by_hand(folder, *options):
@@ -70,6 +72,23 @@ def test_a_job_requeues_itself_before_its_time_limit(slurm, tmp_path, unbroken):
     [(code, restarts)] = outcome(slurm, job, tmp_path)
     assert (code, restarts > 0) == (0, True)
     assert_agrees(tmp_path / "out.h5", unbroken)
+
+
+def test_a_requeued_job_gets_its_fields_in_the_end(slurm, tmp_path, unbroken):
+    leg = 5 + int(unbroken.info["seconds"]["iterate"] / 2)
+    arguments = ["requeue.sbatch", "diffusion2d", "out.h5", *LONG, "--shifts", "1e-3", "--fields", "u.h5"]
+    job = slurm.submit(*arguments, options=["--time=10"], cwd=tmp_path, MARGIN_SECONDS=str(600 - leg))
+    [(code, _)] = outcome(slurm, job, tmp_path)
+    assert code == 0 and "the pass for the fields goes on" in (tmp_path / "job.log").read_text()
+    by_hand(tmp_path, *LONG, "--shifts", "1e-3", "--fields", tmp_path / "whole.h5")
+    with h5py.File(tmp_path / "u.h5") as ours, h5py.File(tmp_path / "whole.h5") as theirs:
+        assert np.linalg.norm(ours["fields"][()] - theirs["fields"]) < 1e-2 * np.linalg.norm(theirs["fields"])
+
+
+def test_a_leg_that_ends_in_its_set_up_exits_with_3_and_is_not_requeued(slurm, tmp_path):
+    arguments = ["maxwell3d", "out.h5", "--set", "grid.cells=[60,60,60]", "--pole", "0.1", "--pole-solver", "direct"]
+    job = slurm.submit("requeue.sbatch", *arguments, options=["--time=10"], cwd=tmp_path, MARGIN_SECONDS="592")
+    assert outcome(slurm, job, tmp_path) == [(3, 0)]
 
 
 @pytest.mark.parametrize("launcher", LAUNCHERS)

@@ -9,7 +9,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.problem.file import read_problem
-from blockquad.storage import atomic
+from blockquad.storage import atomic, result
 from launch import blockquad
 from references import as_matrices, assert_bounded, graph_case, maxwell_case, transfer
 
@@ -113,3 +113,39 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path):
     with atomic.replacing(tmp_path / "link") as partial:
         partial.write_text("new")
     assert (tmp_path / "old").read_text() == "new" and (tmp_path / "link").is_symlink()
+
+
+def small_survey(**options):
+    """What the samples of groups and sensitivities were made from."""
+    earth = bq.Maxwell3D(bq.Grid.padded([4, 4, 5], 10.0, 0), bq.Medium(0.1, [bq.Layer(1.0, top=-5)]))
+    coils = [bq.MagneticDipole([x, 2, 3], "z", moment=2.0) for x in (-6, 6)]
+    return earth, coils, {"receivers": [bq.ElectricDipole([1, y, 0], "x") for y in (-7, 7)], **options}
+
+
+def test_a_file_with_groups_moments_and_its_earth_opens_whole():
+    earth, coils, options = small_survey(frequencies=[1e3], rtol=1e-9)
+    with h5py.File(SAMPLES / "version2-groups.h5") as file:
+        assert all(name in file for name in ("groups", "earth", "electromagnetics/moments"))
+    old, new = bq.load(SAMPLES / "version2-groups.h5"), bq.reduce(earth, coils, **options)
+    for ask in (lambda one: one.frequency_response([1e3]), lambda one: one.transient([1e-4], waveform="off")):
+        found, wanted = ask(old), ask(new)
+        known = ~np.isnan(found.value)
+        assert known[0, 2:].tolist() == [[True, False], [False, True]] and np.isfinite(found.error).all()
+        assert (np.abs(found.value - wanted.value) <= found.entry_error + wanted.entry_error)[known].all()
+
+
+def test_a_file_of_sensitivities_opens_whole(tmp_path):
+    earth, coils, options = small_survey(frequencies=[1e3])
+    bq.jacobian(earth, coils, **options).save(tmp_path / "new.h5")
+    old, new = (result.read(path).maps for path in (SAMPLES / "version2-sensitivity.h5", tmp_path / "new.h5"))
+    assert old.entry == new.entry and old.grid.shape == (4, 4, 5)
+    for name in ("datum", "diagonal", "coverage"):
+        np.testing.assert_allclose(getattr(old, name), getattr(new, name), atol=1e-2 * np.abs(getattr(new, name)).max())
+
+
+def test_a_field_file_keeps_the_layout_of_format_1(tmp_path):
+    bq.run(SAMPLES / "version1.toml", overrides=["evaluate.times=[]", "solver.rtol=1e-12"], fields=tmp_path / "new.h5")
+    with h5py.File(SAMPLES / "fields1.h5") as old, h5py.File(tmp_path / "new.h5") as new:
+        assert dict(old.attrs) == dict(new.attrs) and old["sources"][()] == new["sources"][()]
+        for name in ("fields", "shifts", "grid/z", "grid/1/0/im"):
+            np.testing.assert_allclose(old[name], new[name], atol=1e-5)

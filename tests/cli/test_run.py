@@ -122,7 +122,10 @@ def test_a_terminal_gets_a_bar(ranks):
     ours, theirs = pty.openpty()
     command = [*launcher(ranks), COMMAND, "run", "grid.mtx", "--rows", "0", "--shifts", "0.01"]
     subprocess.run(command, stdout=theirs, env=ENVIRONMENT | {"TERM": "xterm"}, check=True, timeout=60)
-    assert b"\r[#" in os.read(ours, 1 << 16).replace(b"[-", b"[#")
+    output = os.read(ours, 1 << 16).replace(b"[-", b"[#")
+    # MPICH's launcher gives its ranks a pipe, whatever it writes to itself.
+    passes_it_on = subprocess.run([*launcher(ranks), "test", "-t", "1"], stdout=theirs, env=ENVIRONMENT).returncode == 0
+    assert (b"\r[#" in output) == passes_it_on and b"converged" in output
 
 
 @pytest.mark.parametrize("arguments", [["maxwell3d"], ["grid.mtx", "--rows", "0", "--shifts", "1", "--pole", "auto"]])

@@ -152,4 +152,5 @@ def test_a_launcher_with_pmix_is_refused_before_an_mpich_without_it_can_abort():
     if not vendor.lacks_pmix():
         pytest.skip("this MPI speaks PMIx")
     variables = {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
-    assert "does not speak PMIx" in python(REPORT_REFUSAL, **variables)
+    without_mpi = REPORT_REFUSAL[: REPORT_REFUSAL.index("    from mpi4py")] + "    print(repr(str(error)))"
+    assert "does not speak PMIx" in python(without_mpi, **variables)

@@ -136,7 +136,8 @@ def the_gain_at_rest():
 
 @check
 def resistances_beside_other_shifts():
-    network, pairs = sp.block_diag([CHAIN, 3 * CHAIN, [[0]]]), units(61, [0, 31]) - units(61, [29, 35])
+    network = sp.block_diag([sp.coo_matrix(CHAIN), 3 * CHAIN, [[0]]])
+    pairs = units(61, [0, 31]) - units(61, [29, 35])
     model = bq.reduce(network, pairs, receivers=units(61, [3]) - units(61, [5]), shifts=[0, 0.5])
     response = model.resolvent([0, 0.5])
     at_half = transfer(network, pairs, [0.5], receivers=units(61, [3]) - units(61, [5]))[0].real

@@ -136,7 +136,10 @@ def _local_part(given: PETSc.Mat | PETSc.Vec | SLEPc.BV, name: str) -> np.ndarra
     if not given.isAssembled():
         raise InputError(f"{name} is not assembled; call its assemble()")
     rows, count = range(*given.getOwnershipRange()), given.getSize()[1]
-    return given.getValues(rows, range(count)).reshape(len(rows), count) if rows else np.zeros((0, count))
+    values = np.zeros((len(rows), count))
+    if values.size:
+        given.getValues(rows, range(count), values)
+    return values
 
 
 def _as_array(given: Any, name: str) -> np.ndarray | scipy.sparse.coo_matrix:

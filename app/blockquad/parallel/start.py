@@ -6,6 +6,7 @@ The import raises InputError, saying how to mend it, if they are missing or do n
 from __future__ import annotations
 
 import importlib
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -89,6 +90,7 @@ with single_threaded_blas():
     importlib.import_module("scipy.linalg")  # NumPy's and SciPy's wheels each bring a BLAS of their own.
 
     if "mpi4py.MPI" not in sys.modules:
+        os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # Or MPI's transport takes SIGHUP, to turn on its log.
         check_before_start()
     with _loading("mpi4py"):
         from mpi4py import MPI

@@ -2,7 +2,8 @@
 
     python benchmarks/scaling.py
 
-Start it without mpiexec. Each figure comes from a `blockquad run` of its own, and the four cases take turns.
+Start it without mpiexec. Each figure comes from a `blockquad run` of its own, and the four cases take turns. Three of the six
+columns are random, so that every row is at work from the first step.
 """
 
 import argparse
@@ -16,6 +17,8 @@ import numpy as np
 import blockquad as bq
 from blockquad.bench.timing import spread
 
+TOOL = '{name = "A", at = [0.5, 0.5, 20], kind = "magnetic", triaxial = true}'
+
 
 def measure(cells, ranks, steps):
     """Unknowns, ms a step, and GB over all ranks."""
@@ -23,6 +26,7 @@ def measure(cells, ranks, steps):
         result = Path(folder, "result.h5")
         command = ["mpiexec", "-n", str(ranks), Path(sys.executable).with_name("blockquad"), "run", "maxwell3d"]
         command += ["-o", result, "--set", f"grid.cells={cells}", "--set", f"solver.steps={steps}"]
+        command += ["--set", f"port=[{TOOL}]", "--set", "solver.enrich=3"]
         process = subprocess.run(command, capture_output=True, text=True)
         if process.returncode:
             raise SystemExit(process.stderr)

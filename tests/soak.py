@@ -1,7 +1,7 @@
 """Kill runs at random moments, on both routes and on changing ranks, and see that nothing is lost: `make soak`.
 
-After each kill the output must open and have no fewer steps than before. Each chain of legs must end with the result
-and the fields of a run that was never stopped, and must leave no other file.
+After each kill the output must open and have no fewer steps than before. Each chain, of up to ten kills, must end
+with the result and the fields of a run that was never stopped, and must leave no other file.
 """
 
 import argparse
@@ -22,8 +22,8 @@ import blockquad as bq
 import conftest  # noqa: F401
 from launch import COMMAND, ENVIRONMENT, launcher, rank_processes
 
-SHIFTS = [3e-4, 0.004j]
-RUN = ["run", "diffusion2d", "--set", "grid.cells=[200,161]", "--shifts", "3e-4,0.004i", "-o", "out.h5", "--resume"]
+SHIFTS = [3e-3, 0.04j]
+RUN = ["run", "diffusion2d", "--set", "grid.cells=[200,161]", "--shifts", "3e-3,0.04i", "-o", "out.h5", "--resume"]
 RUN += ["--fields", "u.h5", "--set", "solver.rtol=1e-9", "--set", "solver.checkpoint_seconds=0.02"]
 ROUTES = {"plain": ["--pole", "none"], "pole": ["--pole", "0.3", "--pole-solver", "direct"]}
 
@@ -53,12 +53,20 @@ def outcome(folder):
         return bq.load(folder / "out.h5").resolvent(SHIFTS), file["fields"][()]
 
 
-def chain(folder, route, expected, chance, counts, kills):
+def unbroken(route):
+    """The outcome of a run that is left alone, and about the seconds that it works."""
+    with tempfile.TemporaryDirectory() as folder:
+        leg(folder, ROUTES[route], 1)
+        seconds = bq.load(Path(folder, "out.h5")).info["seconds"]["iterate"]
+        return outcome(Path(folder)), 2 * seconds
+
+
+def chain(folder, route, expected, seconds, chance, counts, kills):
     steps, ranks = 0, 1
     while True:
         ranks = ranks if chance.random() < 0.5 else chance.randint(1, 3)
         number = chance.choice([signal.SIGKILL] * 3 + [signal.SIGTERM])
-        delay = chance.expovariate(2) if counts["kills"] < kills else None
+        delay = chance.expovariate(3 / seconds) if counts["kills"] < kills else None
         has_finished = leg(folder, ROUTES[route], ranks, delay, number, chance)
         before, steps = steps, bq.load(folder / "out.h5").steps if (folder / "out.h5").exists() else 0
         assert steps >= before, f"the checkpoint went from {before} steps to {steps}"
@@ -78,16 +86,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    arguments, counts, expected = parser.parse_args(), Counter(), {}
+    arguments, counts = parser.parse_args(), Counter()
     chance = random.Random(arguments.seed)
-    for route, flags in ROUTES.items():
-        with tempfile.TemporaryDirectory() as folder:
-            leg(folder, flags, 1)
-            expected[route] = outcome(Path(folder))
+    expected = {route: unbroken(route) for route in ROUTES}
     while counts["kills"] < arguments.kills:
         route = min(ROUTES, key=counts.__getitem__)
         with tempfile.TemporaryDirectory() as folder:
-            chain(Path(folder), route, expected[route], chance, counts, arguments.kills)
+            chain(Path(folder), route, *expected[route], chance, counts, min(counts["kills"] + 10, arguments.kills))
         print(", ".join(f"{name}: {count}" for name, count in sorted(counts.items())), flush=True)
     print("Nothing was lost.")
 

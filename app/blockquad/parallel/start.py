@@ -6,10 +6,10 @@ The import raises InputError, saying how to mend it, if they are missing or do n
 from __future__ import annotations
 
 import importlib
-import os
+import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from blockquad.errors import InputError
 from blockquad.parallel.collective import together
@@ -90,10 +90,12 @@ with single_threaded_blas():
     importlib.import_module("scipy.linalg")  # NumPy's and SciPy's wheels each bring a BLAS of their own.
 
     if "mpi4py.MPI" not in sys.modules:
-        os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # Or MPI's transport takes SIGHUP, to turn on its log.
         check_before_start()
     with _loading("mpi4py"):
         from mpi4py import MPI
+    # UCX, a transport of many MPIs, takes SIGHUP to turn on its log. Only the main thread can take it back.
+    with suppress(ValueError, TypeError):
+        signal.signal(signal.SIGHUP, signal.getsignal(signal.SIGHUP))
     check_launch(MPI.COMM_WORLD.size, mpi_library())
 
     # A user who started PETSc keeps their options, signal handlers and PETSC_COMM_WORLD.

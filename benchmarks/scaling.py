@@ -2,8 +2,8 @@
 
     python benchmarks/scaling.py
 
-Start it without mpiexec. Each figure comes from a `blockquad run` of its own, and the four cases take turns. Three of the six
-columns are random, so that every row is at work from the first step.
+Start it without mpiexec. Each figure comes from a `blockquad run` of its own, and the four cases take turns.
+Three of the six columns are random, so that every row is at work from the first step.
 """
 
 import argparse

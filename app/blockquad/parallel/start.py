@@ -5,11 +5,12 @@ The import raises InputError, saying how to mend it, if they are missing or do n
 
 from __future__ import annotations
 
+import ctypes
 import importlib
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from blockquad.errors import InputError
 from blockquad.parallel.collective import together
@@ -39,6 +40,15 @@ def _loading(package: str) -> Iterator[None]:
         else:
             remedy = f"The MPI and PETSc libraries that it was built with must be there. {_HOW_TO_INSTALL}"
         raise InputError(f"{package} does not load ({' '.join(str(error).split())}). {remedy}") from error
+
+
+@contextmanager
+def _hangup_kept() -> Iterator[None]:
+    """Leave SIGHUP as it was. UCX, a transport of many MPIs, takes it to turn on its log."""
+    sigaction, action = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(1024)
+    sigaction(signal.SIGHUP, None, action)
+    yield
+    sigaction(signal.SIGHUP, action, None)
 
 
 def mpi_library() -> str:
@@ -84,7 +94,7 @@ def _start_petsc() -> None:
         )
 
 
-with single_threaded_blas():
+with single_threaded_blas(), _hangup_kept():
     import numpy as np
 
     importlib.import_module("scipy.linalg")  # NumPy's and SciPy's wheels each bring a BLAS of their own.
@@ -93,9 +103,6 @@ with single_threaded_blas():
         check_before_start()
     with _loading("mpi4py"):
         from mpi4py import MPI
-    # UCX, a transport of many MPIs, takes SIGHUP to turn on its log. Only the main thread can take it back.
-    with suppress(ValueError, TypeError):
-        signal.signal(signal.SIGHUP, signal.getsignal(signal.SIGHUP))
     check_launch(MPI.COMM_WORLD.size, mpi_library())
 
     # A user who started PETSc keeps their options, signal handlers and PETSC_COMM_WORLD.

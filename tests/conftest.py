@@ -19,4 +19,9 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # Taken before MPI starts in this process: the variables that it adds would confuse a child mpiexec.
-import launch  # noqa: E402, F401
+import launch  # noqa: E402
+
+# Each of pytest's workers keeps its ranks on its own cores. Else one spins while another waits for a busy core.
+if "PYTEST_XDIST_WORKER" in os.environ and launch.CORES:
+    worker, workers = int(os.environ["PYTEST_XDIST_WORKER"][2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, sorted(launch.CORES)[worker::workers] or launch.CORES)

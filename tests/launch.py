@@ -14,6 +14,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = dict(os.environ)
+CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
 COMMAND = str(Path(sys.executable).with_name("blockquad"))
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 DATA = Path(os.environ.get("BLOCKQUAD_TEST_DATA", ROOT.parent / "shared" / "data"))

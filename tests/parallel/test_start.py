@@ -8,7 +8,7 @@ import textwrap
 import pytest
 
 from blockquad.parallel.debian import binding_folders
-from launch import ENVIRONMENT, launcher
+from launch import CORES, ENVIRONMENT, launcher
 
 REPORT_REFUSAL = """
 from blockquad.errors import InputError
@@ -24,7 +24,14 @@ except InputError as error:
 def python(*parts, arguments=(), ranks=1, **variables):
     """The Python literal that a script prints, with no number of threads chosen but by `variables`."""
     environment = {name: value for name, value in ENVIRONMENT.items() if not name.endswith("_NUM_THREADS")}
-    command = [*launcher(ranks), sys.executable, "-c", "\n".join(map(textwrap.dedent, parts)), *arguments]
+    on_all_cores = f"import os; os.sched_setaffinity(0, {CORES})" if CORES else ""
+    command = [
+        *launcher(ranks),
+        sys.executable,
+        "-c",
+        "\n".join(map(textwrap.dedent, (on_all_cores, *parts))),
+        *arguments,
+    ]
     process = subprocess.run(command, env=environment | variables, capture_output=True, text=True, timeout=120)
     assert process.returncode == 0, process.stderr
     return ast.literal_eval(process.stdout)

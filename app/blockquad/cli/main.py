@@ -133,6 +133,8 @@ def _fail(is_alone: bool, message: str, code: int, *, expected: bool = True) -> 
     if world and world.size > 1 and not (expected and _all_arrive(world)):
         time.sleep(min(world.rank, 4) / 2)  # Of several ranks that fail, only the first gets to speak.
         sys.stderr.write(text)
+        sys.stderr.flush()
+        time.sleep(0.5)  # MPICH's launcher drops what it has not yet passed on.
         world.Abort(code)
     if is_alone or _speaks():
         sys.stderr.write(text)

@@ -165,15 +165,18 @@ import blockquad as bq
 def update(self, alpha):
     raise {error}("the fault")
 
-if MPI.COMM_WORLD.rank == 1:
+if MPI.COMM_WORLD.rank in {ranks}:
     FusedKernel.update = update
 sys.exit(main(sys.argv[1:]))
 """
 
 
-@pytest.mark.parametrize("error", ["ZeroDivisionError", "OSError", "bq.InputError"])
-def test_an_exception_on_one_rank_ends_them_all(error):
-    command = [*launcher(3), sys.executable, "-c", FAULTY.format(error=error), *ENDLESS, "--set", "solver.kernel=csr"]
+@pytest.mark.parametrize(
+    ("error", "ranks"), [("ZeroDivisionError", [1]), ("OSError", [1]), ("bq.InputError", [1]), ("KeyError", [0, 1, 2])]
+)
+def test_an_exception_on_any_rank_ends_them_all_with_one_message(error, ranks):
+    script = FAULTY.format(error=error, ranks=ranks)
+    command = [*launcher(3), sys.executable, "-c", script, *ENDLESS, "--set", "solver.kernel=csr"]
     process = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=60)
     assert process.returncode == (2 if "Input" in error else 1)
     assert process.stderr.count("the fault") == 1 and "Traceback" not in process.stderr

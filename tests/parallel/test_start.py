@@ -11,12 +11,13 @@ from blockquad.parallel.debian import binding_folders
 from launch import CORES, ENVIRONMENT, launcher
 
 REPORT_REFUSAL = """
+import sys
 from blockquad.errors import InputError
 try:
     import blockquad.runtime
 except InputError as error:
-    from mpi4py import MPI
-    if MPI.COMM_WORLD.rank == 0:
+    MPI = sys.modules.get("mpi4py.MPI")
+    if MPI is None or MPI.COMM_WORLD.rank == 0:
         print(repr(str(error)))
 """
 
@@ -159,5 +160,4 @@ def test_a_launcher_with_pmix_is_refused_before_an_mpich_without_it_can_abort():
     if not vendor.lacks_pmix():
         pytest.skip("this MPI speaks PMIx")
     variables = {"OMPI_COMM_WORLD_SIZE": "2", "PMIX_RANK": "0", "PMIX_NAMESPACE": "1"}
-    without_mpi = REPORT_REFUSAL[: REPORT_REFUSAL.index("    from mpi4py")] + "    print(repr(str(error)))"
-    assert "does not speak PMIx" in python(without_mpi, **variables)
+    assert "does not speak PMIx" in python(REPORT_REFUSAL, **variables)

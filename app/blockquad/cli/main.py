@@ -131,12 +131,12 @@ def _fail(is_alone: bool, message: str, code: int, *, expected: bool = True) -> 
     """End all ranks. If they all fail they leave in order; else the first to lose patience aborts the job."""
     world, text = _world(), f"blockquad: error: {message}\n" if message else ""
     if world and world.size > 1 and not (expected and _all_arrive(world)):
-        time.sleep(min(world.rank, 4) / 2)  # Of several ranks that fail, only the first gets to speak.
+        time.sleep(min(world.rank, 4))  # Of several ranks that fail, the first aborts before the next speaks.
         sys.stderr.write(text)
         sys.stderr.flush()
         time.sleep(0.5)  # MPICH's launcher drops what it has not yet passed on.
-        world.Abort(code)
-    if is_alone or _speaks():
+        world.Abort(code)  # MPICH's may return before the launcher kills us.
+    elif is_alone or _speaks():
         sys.stderr.write(text)
     elif not world:
         time.sleep(PATIENCE)  # The launcher kills the job at the first exit, so let the message out first.

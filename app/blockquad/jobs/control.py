@@ -9,11 +9,15 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from blockquad.errors import InputError
+from blockquad.parallel.collective import decided
 from blockquad.storage import xdmf
 from blockquad.storage.atomic import PathLike, check_writable
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 Listener = Callable[[int, float], object] | bool | None
 """Told the steps and the relative error bound; or True for the usual line."""
@@ -72,8 +76,11 @@ class Control:
         if isinstance(self.stop, Watch):
             self.stop.unsaved(has_work)
 
-    def check_outputs(self, inputs: Iterable[str] = ()) -> None:
-        """Refuse, before the run, a file that cannot be written or that is also an input."""
+    def check_outputs(self, comm: MPI.Comm, inputs: Iterable[str] = ()) -> None:
+        """Refuse, before the run, a file that cannot be written or that is also an input. Collective."""
+        decided(comm, lambda: self._check_paths(inputs))
+
+    def _check_paths(self, inputs: Iterable[str]) -> None:
         taken = {os.path.realpath(path): "an input" for path in inputs}
         for path in self._outputs():
             check_writable(path)

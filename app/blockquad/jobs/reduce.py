@@ -24,7 +24,7 @@ from blockquad.operators.grids import emg3d_input
 from blockquad.operators.grids.gridded import GridOperator, is_assembled
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.matrix import MatrixOperator
-from blockquad.parallel.collective import decided, released, together
+from blockquad.parallel.collective import released, together
 from blockquad.parallel.start import communicator
 from blockquad.quadrature.waveform import Waveform
 from blockquad.runtime import MPI, PETSc
@@ -240,7 +240,7 @@ def _job(
     A: Any, B: Any, mass: Any, receivers: Any, settings: Settings, control: Control, comm: MPI.Comm
 ) -> Iterator[Job]:
     """A's matrix is destroyed afterwards, unless it was there before."""
-    decided(comm, control.check_outputs)
+    control.check_outputs(comm)
     A = Maxwell3D(A, comm=comm) if emg3d_input.is_model(A) else A
     if emg3d_input.is_survey(B):
         settings = settings if settings.has_points else replace(settings, frequencies=list(B.frequencies.values()))

@@ -60,7 +60,7 @@ def run(
             stop=stop,
         )
     found = _opened(problem, overrides, comm, with_cells=comm.size == 1)
-    decided(comm, lambda: control.check_outputs(split_spec(spec)[0] for spec in (found.source, *found.inputs)))
+    control.check_outputs(comm, (split_spec(spec)[0] for spec in (found.source, *found.inputs)))
     found = found if fields is None else replace(found, settings=found.settings.for_fields())
     if sensitivity is not None:
         found = replace(found, settings=found.settings.for_sensitivities())

@@ -63,18 +63,20 @@ def hunt(family, seed, comm):
     keywords = settings(case, random)
     phases = np.exp(1j * np.array([0, 0, 0, np.pi / 2, np.pi / 2, 1, 2.5]))
     shifts = case.scale * phases * 10 ** random.uniform(-2, 2, len(phases))
+    shifts = np.append(shifts, case.shifts)
     times = 10 ** random.uniform(-1, 0.7, 2) / case.scale
-    matrix = bq.Maxwell3D(*case.matrix, comm=comm) if isinstance(case, Survey) else case.matrix
-    asked = {"shifts": shifts[3:5]} | ({"times": times} if case.has_times and random.random() < 0.3 else {})
+    asked = {"shifts": np.append(shifts[3:5], [0] * case.asks_zero)}
+    if case.has_times and random.random() < 0.3:
+        asked["times"] = times
     try:
-        model = bq.reduce(matrix, case.ports, comm=comm, **asked, **keywords)
+        model = bq.reduce(case.operator(comm), case.ports, comm=comm, **asked, **keywords)
     except bq.InputError:
         if not case.may_be_refused:
             raise
         return Tally(cases=1, refused=1)
     lowest = model.info["lowest"]
     shifts = np.where(shifts.imag == 0, shifts - min(lowest, 0), shifts)
-    shifts = np.append(shifts, [0] * (lowest > 0))
+    shifts = np.append(shifts, [0] * (lowest > 0 or case.asks_zero))
     questions = [("resolvent", shifts, case.resolvents(shifts))]
     if case.has_times and -lowest * times.max() < 600:
         questions.append(("exp", [0, *times], case.exponentials([0, *times])))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import flint
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import blockquad as bq
 from plain_grids import plain_maxwell, port_weights
@@ -29,6 +30,13 @@ class Case:
     keywords: dict = field(default_factory=dict)
     may_be_refused: bool = False
     has_times: bool = True
+    shifts: tuple = ()
+    """To check beside the usual ones."""
+    asks_zero: bool = False
+
+    def operator(self, comm):
+        """What `reduce` gets for A."""
+        return self.matrix
 
     def pencil(self):
         """K, M, the outputs and the ports, exactly."""
@@ -169,6 +177,67 @@ def adjacency(random):
     return Case(-weights, _ports(random, len(weights)), 1.0, {"lowest": "auto"})
 
 
+def near_the_axis(random):
+    """Shifts just off the negative real axis, where the ball is huge and F lies on its rim."""
+    case = random.choice([clustered, graded, singular, masses])(random)
+    sizes = case.scale * 10 ** random.uniform(-2, 1, 12)
+    case.shifts = sizes * (-1 + 1j * random.choice([-1, 1], 12) * 10 ** random.uniform(-13, -3, 12))
+    return case
+
+
+class Shell(Case):
+    def operator(self, comm):
+        return aslinearoperator(self.matrix)
+
+
+def unsymmetric_shells(random):
+    """Known by its products alone, with a few entries unsymmetric by anything from a rounding upwards."""
+    case = _with_spectrum(random, 10 ** random.uniform(-4, 0, _size(random)))
+    for _ in range(random.integers(1, 4)):
+        row, column = random.choice(len(case.matrix), 2, replace=False)
+        case.matrix[row, column] += 10 ** random.uniform(-16, -7)
+    keywords = {"kernel": "auto", "pole": "none", "pole_solver": "auto", "lowest": None}
+    return Shell(case.matrix, case.ports, 10 ** random.uniform(-3, 0), keywords, may_be_refused=True)
+
+
+class Floating(Case):
+    def resolvents(self, shifts):
+        """At s = 0 it is that of the pseudoinverse: L + 11ᵀ is inverted, for ports without their means."""
+        stiffness, _, outputs, ports = self.pencil()
+        ones = exact(np.ones(self.matrix.shape))
+        centred = ports - ones * ports / len(self.matrix)
+        at_zero = rounded(outputs * (stiffness + ones).solve(centred))
+        return np.array([at_zero if shift == 0 else Case.resolvents(self, [shift])[0] for shift in shifts])
+
+
+def balanced_injections(random):
+    """Currents into a network with no ground, which sum to zero only up to rounding or to a file's digits."""
+    matrix = _laplacian(_network(random, lambda size: random.integers(1, 1000, size)))
+    columns = random.standard_normal((len(matrix), random.integers(2, 6))) * 10 ** random.uniform(-3, 3)
+    columns = np.vectorize(lambda x, digits: float(f"{x:.{digits}g}"))(
+        columns - columns.mean(axis=0), random.choice([7, 10, 17])
+    )
+    keywords = {"receivers": columns[:, -1:], "lowest": None}
+    return Floating(matrix, columns[:, :-1], 10 ** random.uniform(-1, 3), keywords, asks_zero=True)
+
+
+def beams(random):
+    """Cubic elements with their consistent mass, clamped at one end or free."""
+    count = int(random.integers(3, 20))
+    h = 2.0 ** random.integers(-12, 0)
+    bending = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]) / h**3
+    inertia = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) * h / 420
+    lengths = np.outer([1, h, 1, h], [1, h, 1, h])
+    stiffness, mass = np.zeros((2, 2 * count + 2, 2 * count + 2))
+    for first in range(0, 2 * count, 2):
+        stiffness[first : first + 4, first : first + 4] += bending * lengths
+        mass[first : first + 4, first : first + 4] += inertia * lengths
+    free = slice(random.choice([0, 2]), None)
+    stiffness, mass = stiffness[free, free], mass[free, free]
+    scale = 10 ** random.uniform(-3, 3) / (count * h) ** 4
+    return Case(stiffness, _ports(random, len(mass)), scale, {"mass": mass})
+
+
 @dataclass
 class Even(Case):
     """An insulated rod that is heated evenly: L·1 = 0."""
@@ -193,6 +262,9 @@ def long_constants(random):
 
 @dataclass
 class Survey(Case):
+    def operator(self, comm):
+        return bq.Maxwell3D(*self.matrix, comm=comm)
+
     def pencil(self):
         operator = bq.Maxwell3D(*self.matrix)
         curl, faces, mass, _ = plain_maxwell(operator, [operator.medium.background] * 3)
@@ -215,7 +287,23 @@ def air(random):
     return Survey((grid, sigma), ports[:2], 10 ** random.uniform(0, 4), keywords, has_times=False)
 
 
+class Updated(Survey):
+    def operator(self, comm):
+        grid, sigma = self.matrix
+        working = sigma.copy()
+        operator = bq.Maxwell3D(grid, working, comm=comm)
+        operator.norm()
+        working[::2] *= 30
+        return operator
+
+
+def changed_in_place(random):
+    """As in an inversion, the caller's conductivity changes after the operator is built."""
+    return Updated(**vars(air(random)))
+
+
 FAMILIES = [
     *(clustered, graded, singular, penalty_rows, floating_bodies, wide_weights, masses, few_digits, indefinite),
-    *(unsymmetric, adjacency, long_constants, air),
+    *(unsymmetric, adjacency, long_constants, air, near_the_axis, unsymmetric_shells, balanced_injections, beams),
+    changed_in_place,
 ]

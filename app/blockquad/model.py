@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,15 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blockquad.errors import InputError, nearest
+from blockquad.errors import AccuracyWarning, InputError, nearest
 from blockquad.operators.grids.earth import Earth
 from blockquad.operators.grids.ports import from_description
-from blockquad.operators.grids.primary import PRIMARY_ERROR, primary
+from blockquad.operators.grids.primary import PRIMARY_ERROR, reference_field
 from blockquad.quadrature import spectrum
 from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
+from blockquad.quadrature.groups import LEFT_OUT
 from blockquad.quadrature.queries import Query, Shifts, Times, checked_points
 from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Reduction
@@ -29,6 +31,13 @@ from blockquad.quadrature.waveform import Waveform
 from blockquad.storage import export, result
 from blockquad.storage.dataset import dataset
 from blockquad.storage.maps import Maps
+
+
+class _Unstated(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+_IMPULSE = _Unstated("impulse")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +114,7 @@ class Model:
     def transient(
         self,
         times: ArrayLike,
-        waveform: str | Waveform = "impulse",
+        waveform: str | Waveform = _IMPULSE,
         *,
         derivative: bool = False,
         secondary: bool | None = None,
@@ -114,14 +123,18 @@ class Model:
 
         `times` are in seconds, or k×2 for the means over gates. `derivative` gives the rates of the fields, and
         `secondary` is as for `frequency_response`. Of any other problem, the impulse response, which is that of `exp`.
+        With no waveform it gives the impulse response, and warns if the run had another waveform.
         """
+        if waveform is _IMPULSE:
+            warn_of_impulse(self, derivative, "pass the waveform", stacklevel=3)
         secondary = self._is_secondary(secondary)
         return self._estimate("time", Asked(times=times, waveform=waveform, derivative=derivative, secondary=secondary))
 
     def ppm(self, frequencies: ArrayLike) -> Estimate:
         """Secondary magnetic couplings in millionths of their true free-space field: in-phase plus i times quadrature.
 
-        Entries with no such field, as between null-coupled coils, are NaN.
+        Null-coupled coils, such as perpendicular ones, have none, and are relative to that of coplanar coils.
+        Entries with an electric port, and those of coils that touch, are NaN.
         """
         return _in_ppm(self, self.frequency_response(frequencies, secondary=True))
 
@@ -147,6 +160,7 @@ class Model:
         if len(found := answers(self, asked)) != 1:
             raise InputError("a Dataset holds one kind of point; give one of shifts, times and frequencies")
         [(query, estimate, ppm)] = found
+        warn_of_missing_couplings(self, estimate, stacklevel=3)
         estimates = {"value": estimate} | ({} if ppm is None else {"ppm": ppm})
         facts = {"steps": self.steps, "converged": int(self.converged), "secondary": int(asked.secondary)}
         return dataset(query, estimates, self.names, ports_of(self), facts)
@@ -191,8 +205,16 @@ class Model:
 
     def _estimate(self, noun: str, asked: Asked) -> Estimate:
         for query in queries_of(self, asked):
-            return self._reduction.estimate(self._reduction.answer(query))
+            estimate = self._reduction.estimate(self._reduction.answer(query))
+            self._warn_of(estimate, stacklevel=4)
+            return estimate
         raise InputError(f"give at least one {noun}")
+
+    def _warn_of(self, estimate: Estimate, *, stacklevel: int) -> None:
+        """Of whatever the numbers alone would not tell."""
+        if self._reduction.caveat:
+            warnings.warn(self._reduction.caveat, AccuracyWarning, stacklevel=stacklevel)
+        warn_of_missing_couplings(self, estimate, stacklevel=stacklevel + 1)
 
     def _response_to(self, query: Query, function: Callable[[Any, np.ndarray], np.ndarray]) -> Response:
         enclosure, ordinary = self._reduction.answer(query), ~query.is_special()
@@ -216,8 +238,35 @@ class Model:
             return found.radau if isinstance(found, Enclosure) else enclosure.centre
 
         estimate = self._reduction.estimate(enclosure)
+        self._warn_of(estimate, stacklevel=5)
         rules = (enclosure.gauss, enclosure.radau, anti_gauss if self.steps > 1 else enclosure.gauss.copy, tail)
         return Response(estimate.value, estimate.error, estimate.entry_error, estimate.reason, *rules)
+
+
+def warn_of_impulse(model: Model, derivative: bool, remedy: str, *, stacklevel: int) -> None:
+    """For a caller who gets the impulse response by default, after a run for something else."""
+    run = Asked.recorded(model.info)
+    is_step_on = run.waveform in (None, "impulse", "on")
+    if is_step_on and (run.rates == 1 + derivative or (derivative and run.rates == 1)):
+        return
+    name = "a Waveform" if isinstance(run.waveform, Waveform) else f'the waveform "{run.waveform or "impulse"}"'
+    warnings.warn(
+        f"this is the impulse response, but the run had {name}{' and its derivative' if run.derivative else ''}; "
+        f"{remedy} that you mean",
+        AccuracyWarning,
+        stacklevel=stacklevel,
+    )
+
+
+def warn_of_missing_couplings(model: Model, estimate: Estimate, *, stacklevel: int) -> None:
+    """Unless the caller has chosen to leave them out."""
+    is_partial = model.info.get("couplings", "all") != "all"
+    if is_partial and model.info.get("couplings_chosen_by") != "caller" and np.isnan(estimate.value).any():
+        warnings.warn(
+            f'{LEFT_OUT}, and couplings = "{model.info["couplings"]}" leaves them out with no warning',
+            AccuracyWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def reduction_of(model: Model) -> Reduction:
@@ -276,6 +325,8 @@ class Answer(NamedTuple):
 
 def answers(model: Model, asked: Asked) -> list[Answer]:
     """One for each kind of point."""
+    if model._reduction.caveat:
+        warnings.warn(model._reduction.caveat, AccuracyWarning, stacklevel=3)
     found = []
     for query in queries_of(model, asked):
         estimate = model._reduction.estimate(model._reduction.answer(query))
@@ -290,7 +341,7 @@ def _in_ppm(model: Model, secondary: Estimate) -> Estimate:
     are_coils = np.array([port.kind == "magnetic" for port in ports])
     scale, count = np.full(secondary.value.shape[1:], np.nan), secondary.value.shape[2]
     for row, column in np.argwhere(np.outer(are_coils, are_coils[:count]) & ~np.isnan(secondary.value[0])):
-        scale[row, column] = 1e6 / primary(ports[row], ports[column])
+        scale[row, column] = 1e6 / reference_field(ports[row], ports[column])
     value = secondary.value * scale
     errors = secondary.entry_error * np.abs(scale) + PRIMARY_ERROR * np.abs(value)
     whole = norms(errors)

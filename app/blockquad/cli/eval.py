@@ -9,9 +9,10 @@ import sys
 from blockquad.cli import points, tables
 from blockquad.errors import InputError
 from blockquad.jobs.load import load
-from blockquad.model import answers as answers_of
+from blockquad.model import answers as answers_of, warn_of_impulse
 from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.groups import LEFT_OUT
+from blockquad.quadrature.recurrence import FORMAT_1_POLE
 from blockquad.storage.atomic import check_beside_model, replacing
 
 
@@ -27,6 +28,7 @@ def execute(arguments: argparse.Namespace) -> int:
     given, own = points.given(arguments), Asked.recorded(model.info)
     if arguments.times and not (given["waveform"] or own.is_shaped):
         given["waveform"] = "impulse"
+        warn_of_impulse(model, bool(given["derivative"]), "give the --waveform", stacklevel=1)
     answers = answers_of(model, own.changed(**given))
     if not answers and not arguments.json:
         raise InputError(f"{arguments.result} was run for a number of steps; give --shifts, --times or --frequencies")
@@ -43,7 +45,7 @@ def execute(arguments: argparse.Namespace) -> int:
         print(tables.as_json(model, answers))
     elif arguments.csv is None:
         print("\n\n".join(tables.text(model, answer) for answer in answers))
-    elif answers[0].estimate.reason not in ("", LEFT_OUT):
+    elif answers[0].estimate.reason not in ("", LEFT_OUT, FORMAT_1_POLE):
         print(f"warning: some errors are inf: {answers[0].estimate.reason}", file=sys.stderr)
     return 0
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import itertools
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TextIO
@@ -15,6 +16,7 @@ from blockquad.krylov.settings import Settings
 from blockquad.model import Answer, Model
 from blockquad.quadrature.groups import LEFT_OUT
 from blockquad.quadrature.queries import Query, Times, spelled
+from blockquad.quadrature.recurrence import FORMAT_1_POLE
 from blockquad.quadrature.response import norms, strongest, told_from_zero
 from blockquad.quadrature.signals import Signal, gates_of
 
@@ -42,18 +44,20 @@ def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
         return [spelled(one, digits=6) for one in ([query.points[k]] if gates is None else gates[k])]
 
     def entry(k: int, row: int, column: int) -> list[str]:
-        number, error = value[k, row, column], estimate.entry_error[k, row, column]
-        numbers = [f"{part:.9e}" for part in (number.real, number.imag)[: len(parts)]]
+        number = value[k, row, column]
+        numbers, error = _printed([number.real, number.imag][: len(parts)], estimate.entry_error[k, row, column], 9)
         cells = [*point(k), names[row], names[column], *numbers, *_bounds(error, abs(number))]
         if ppm is None:
             return cells
-        number, error = ppm.value[k, row, column], ppm.entry_error[k, row, column]
-        return cells + (
-            3 * ["-"] if np.isnan(number) else [f"{number.real:.6g}", f"{number.imag:.6g}", _rounded_up(error)]
-        )
+        number = ppm.value[k, row, column]
+        if np.isnan(number):
+            return [*cells, "-", "-", "-"]
+        numbers, error = _printed([number.real, number.imag], ppm.entry_error[k, row, column], 6, style="g")
+        return [*cells, *numbers, _rounded_up(error)]
 
     def whole(k: int, size: float) -> list[str]:
-        return [*point(k), f"{size:.9e}", *_bounds(estimate.error[k], size)]
+        numbers, error = _printed([size], estimate.error[k], 9)
+        return [*point(k), *numbers, *_bounds(error, size)]
 
     if brief:
         known = told_from_zero(estimate)
@@ -94,6 +98,8 @@ def _footnotes(model: Model, answer: Answer) -> Iterator[str]:
         yield f"{missed:,} of {allowed.size:,} entries are less accurate than {asked}."
     if estimate.reason == LEFT_OUT:
         yield 'The other couplings were not computed; couplings = "all" gives them.'
+    elif estimate.reason == FORMAT_1_POLE:
+        yield f"No bound is sure: {estimate.reason}."
     elif estimate.reason:
         yield f"Where the error is inf, no bound holds: {estimate.reason}."
 
@@ -128,7 +134,7 @@ def as_json(model: Model, answers: Sequence[Answer]) -> str:
             answer.query.noun: _point(point),
             "norm": size,
             "error": error,
-            "reason": "" if error < np.inf else answer.estimate.reason,
+            "reason": "" if error < np.inf and FORMAT_1_POLE not in answer.estimate.reason else answer.estimate.reason,
         }
         for answer in answers
         for point, size, error in zip(
@@ -176,6 +182,16 @@ def _as_text(name: str) -> str:
 
 def _printable(name: str) -> str:
     return name if name.isprintable() else repr(name)[1:-1]
+
+
+def _printed(parts: Sequence[float], error: float, fewest_digits: int, *, style: str = "e") -> tuple[list[str], float]:
+    """The parts of a number with as many digits as its error deserves, and the error of what is printed."""
+    for digits in range(fewest_digits, 18):
+        texts = [f"{part:.{digits}{style}}" for part in parts]
+        lost = math.hypot(*(float(text) - part for text, part in zip(texts, parts, strict=True)))
+        if not lost > error / 10:
+            break
+    return texts, error + lost if lost > 0 else error
 
 
 def _bounds(error: float, size: float) -> list[str]:

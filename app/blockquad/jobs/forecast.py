@@ -8,7 +8,8 @@ from contextlib import closing
 
 import numpy as np
 
-from blockquad.jobs.grid_report import grid_report, permeability_warnings
+from blockquad.jobs.grid_report import grid_report
+from blockquad.jobs.modelling import modelling_warnings
 from blockquad.jobs.plan import plan_of
 from blockquad.jobs.progress import duration
 from blockquad.krylov.plain import PlainRun
@@ -49,7 +50,7 @@ def forecast(task: Task) -> list[str]:
     if settings.steps is None and route.steps > settings.max_steps * max(len(task.groups), 1):
         lines.append(f"warning: that is more than max_steps = {settings.max_steps:,}")
     report = grid_report(task)
-    return lines + report.lines + [f"warning: {text}" for text in permeability_warnings(task) + report.warnings]
+    return lines + report.lines + [f"warning: {text}" for text in modelling_warnings(task) + report.warnings]
 
 
 def _step_seconds(task: Task) -> float:

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from blockquad.krylov.settings import Settings
 from blockquad.krylov.task import Task
 from blockquad.operators.grids.grid import AXES, Grid
 from blockquad.operators.grids.gridded import GridOperator, extremes, sampled
 from blockquad.operators.grids.ground import air_level
 from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.medium import MU0
 from blockquad.operators.grids.ports import middle
 from blockquad.quadrature.waveform import Waveform
 
@@ -45,17 +45,6 @@ class _Depth:
     is_harmonic: bool = False
 
 
-def permeability_warnings(task: Task) -> list[str]:
-    operator, settings = task.operator, task.settings
-    units = [unit for kind, unit in (("frequencies", "hertz"), ("times", "seconds")) if len(settings.points(kind))]
-    if not (isinstance(operator, Maxwell3D) and units and operator.mu >= 0.5):
-        return []
-    return [
-        f"mu = {operator.mu:g} looks like a relative permeability, but with {' and '.join(units)} it is in H/m; "
-        f"leave it out for free space, or give {operator.mu * MU0:.6g}"
-    ]
-
-
 def grid_report(task: Task) -> Report:
     """The skin or diffusion depths against the cells and the padding. Collective."""
     operator = task.operator
@@ -82,7 +71,7 @@ def grid_report(task: Task) -> Report:
             f"the grid is too coarse for the {name}; use cells of at most {depth / ADVISED_CELLS:.3g}{unit} there"
         )
 
-    sides, offset = _sides(operator, points, air), _longest_offset(task) + 2 * clearance
+    sides, offset = _sides(operator, points, air), longest_offset(task) + 2 * clearance
     side, (distance, sigma) = min(sides.items(), key=lambda item: item[1][0] * np.sqrt(item[1][1]))
     depth = max(depths).size / np.sqrt(sigma)
     lines.append(
@@ -127,15 +116,22 @@ def _depths(task: Task, mu: float) -> Iterator[_Depth]:
             yield _Depth(
                 1 / rate, "skin depth at " + (f"s = {s:.4g}".replace("j", "i") if s.imag else f"s = {s.real:.4g}")
             )
+    for time, delay in delays(settings):
+        yield _Depth(np.sqrt(2 * delay / mu), f"diffusion depth at t = {time:.4g}")
+
+
+def delays(settings: Settings) -> list[tuple[float, float]]:
+    """Each time after the current's last change, and how long after that it is.
+
+    While the current still changes, the primary field outweighs what the finest cells would add.
+    """
     last = 0.0
     if isinstance(settings.waveform, Waveform):
         last = max(np.array(settings.waveform.times)[1:][np.diff(settings.waveform.currents) != 0], default=0.0)
-    # While the current still changes, the primary field outweighs what the finest cells would add.
-    for time in (time for time in settings.points("times") if time > last):
-        yield _Depth(np.sqrt(2 * (time - last) / mu), f"diffusion depth at t = {time:.4g}")
+    return [(time, time - last) for time in settings.points("times") if time > last]
 
 
-def _longest_offset(task: Task) -> float:
+def longest_offset(task: Task) -> float:
     """Between a source and a port or receiver that hears it, with half the size of each."""
     centres = np.array([middle(port) for port in task.everyone])
     sizes = np.array([np.ptp(port.points, axis=0).max() / 2 for port in task.everyone])
@@ -145,11 +141,11 @@ def _longest_offset(task: Task) -> float:
     return max(np.max(np.linalg.norm(centres[a] - centres[b], axis=1) + sizes[a] + sizes[b]) for a, b in pairs)
 
 
-def _lines(first: int, end: int) -> np.ndarray:
+def sample_lines(first: int, end: int) -> np.ndarray:
     return np.unique(np.linspace(first, end - 1, MOST_LINES).round().astype(int))
 
 
-def _span(grid: Grid, axis: int, x: np.ndarray) -> tuple[int, int]:
+def cell_span(grid: Grid, axis: int, x: np.ndarray) -> tuple[int, int]:
     """The cells among these coordinates, and those that they touch."""
     nodes, slack = grid.nodes[axis], 1e-6 * grid.widths[axis].min()
     first, last = np.searchsorted(nodes, [x.min() - slack, x.max() + slack]) - 1
@@ -162,8 +158,8 @@ def _hardest_cell(operator: GridOperator, points: np.ndarray, air: float) -> tup
     Last is the ports' height above that ground. A field that comes from so far varies slowly along it.
     """
     grid = operator.grid
-    *level, (bottom, top) = (_span(grid, axis, x) for axis, x in enumerate(points.T))
-    cells = np.ix_(*(_lines(*span) for span in level), np.arange(0 if air else bottom, top))
+    *level, (bottom, top) = (cell_span(grid, axis, x) for axis, x in enumerate(points.T))
+    cells = np.ix_(*(sample_lines(*span) for span in level), np.arange(0 if air else bottom, top))
     sigma, vertical = sampled(operator, cells).max(axis=0), cells[-1]
     ground = np.where(sigma > air, vertical, 0).max(axis=-1, keepdims=True)
     clearance = max(points[:, -1].min() - grid.nodes[-1][ground.max() + 1], 0) if air else 0.0
@@ -181,7 +177,7 @@ def _sides(operator: GridOperator, points: np.ndarray, air: float) -> dict[str, 
     for axis, (name, nodes, x) in enumerate(zip(AXES, grid.nodes, points.T, strict=False)):
         for sign, index, distance in [("−", 0, x.min() - nodes[0]), ("+", grid.shape[axis] - 1, nodes[-1] - x.max())]:
             cells = np.ix_(
-                *(np.array([index]) if a == axis else _lines(0, count) for a, count in enumerate(grid.shape))
+                *(np.array([index]) if a == axis else sample_lines(0, count) for a, count in enumerate(grid.shape))
             )
             sigma = sampled(operator, cells)[0]
             distances[sign + name], grounds[sign + name] = float(distance), sigma[sigma > air]

@@ -12,12 +12,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from blockquad.errors import AccuracyWarning, OutputError
+from blockquad.errors import AccuracyWarning, InputError, OutputError
 from blockquad.jobs.control import Control
 from blockquad.jobs.costs import Route
-from blockquad.jobs.grid_report import grid_report, permeability_warnings
+from blockquad.jobs.grid_report import grid_report
 from blockquad.jobs.identity import fingerprint
 from blockquad.jobs.keeper import Keeper
+from blockquad.jobs.modelling import modelling_warnings
 from blockquad.jobs.plan import plan_of
 from blockquad.jobs.shortfall import shortfall
 from blockquad.jobs.static_field import static_field
@@ -36,7 +37,7 @@ from blockquad.operators.grids.gridded import GridOperator
 from blockquad.parallel.collective import decided, released, shared
 from blockquad.parallel.memory import peak_bytes
 from blockquad.quadrature.reduction import Known
-from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, rounded_bottom, spectral_scale
+from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, proved_bottom, rounded_bottom, spectral_scale
 from blockquad.solvers.cholesky import NoFactor
 from blockquad.storage import checkpoint
 
@@ -64,7 +65,7 @@ class Job:
         self._earth: Earth | None = None
         operator, lacks_static = task.operator, task.medium is not None and task.medium.static is None
         if lacks_static and isinstance(operator, GridOperator) and "problem" not in self._record and not is_quiet:
-            self._earth = Earth.copied(operator.grid, operator.medium)
+            self._earth = Earth(operator.grid, operator.medium)
         self._seconds = {"assemble": 0.0, "iterate": 0.0}
         self._clock = control.began
         self._best: tuple[Run, Outcome] | None = None
@@ -89,23 +90,41 @@ class Job:
             self.task = self.task.above(bottom)
             self._note(str(bottom.note))
             outcome = self._walk(resume=False)
+        if self._lacks_bound(outcome) and self._remove_slack(is_factored=self.run.solver == "direct"):
+            self.close()
+            outcome = self._walk(resume=False)
         self._outcome = (
             outcome if steady is None or outcome.stopped not in FINISHED or steady.stopped in FINISHED else steady
         )
         self._shortfall = shortfall(self._outcome, self.run)
         return self._saved()
 
+    def _lacks_bound(self, outcome: Outcome) -> bool:
+        is_over = outcome.stopped not in RESUMABLE and bool(self.run.poles)
+        return is_over and outcome.standing is not None and not outcome.standing.is_bounded
+
+    def _remove_slack(self, *, is_factored: bool) -> bool:
+        """Prove a lowest eigenvalue in place of one that holds only up to rounding. Returns whether that was done."""
+        if self.task.settings.lowest is not None or not self.task.bottom.slack:
+            return False
+        if (bottom := proved_bottom(self.task.operator, is_factored=is_factored)) is None:
+            return False
+        try:
+            self.task = self.task.above(bottom)
+        except InputError:  # It is so low that a point lies in the spectrum.
+            return False
+        self._note(str(bottom.note))
+        return True
+
     def _advise(self) -> None:
-        """Rules of thumb only go to `info` when a program has built the grid, as it may mean to."""
-        doubts = permeability_warnings(self.task)
-        advice = [] if self._is_quiet else grid_report(self.task).warnings
-        self._warnings = doubts + advice
-        for text in self._warnings if "problem" in self._record else doubts:
+        if not self._is_quiet:
+            self._warnings = modelling_warnings(self.task) + grid_report(self.task).warnings
+        for text in self._warnings:
             warnings.warn(text, AccuracyWarning, stacklevel=4)
 
     def _steady(self) -> Outcome | None:
         """Find F(0) first, if that needs a job of its own."""
-        if self.task.grounds is None:
+        if self.task.grounding is None:
             return None
         control = replace(self.control, output=None, resume=False)
         with grounded_task(self.task) as task, released(Job(task, control, is_quiet=True), self.comm) as job:
@@ -160,6 +179,9 @@ class Job:
         task, output, saved = self.task, self.control.output, None
         if output is not None and resume:
             saved = decided(self.comm, lambda: checkpoint.find(output, self._record["fingerprint"]))
+        if saved is not None and saved.reduction.shape.poles and saved.reduction.lowest != task.bottom.lowest:
+            self._remove_slack(is_factored=saved.info.get("pole_solver") == "direct")
+            task = self.task
         plan = plan_of(task, saved.reduction if saved else None)
         self._routes, self._budget = list(plan.routes), plan.budget
         if saved is None or output is None:

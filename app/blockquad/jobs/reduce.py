@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from blockquad.errors import InputError
 from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.job import Job
+from blockquad.jobs.resumption import as_resumed
 from blockquad.jobs.sensitivities import check_sensitivities, jacobian_of
 from blockquad.krylov.fields import check_fields, steady_part, with_steady
 from blockquad.krylov.settings import MAX_STEPS, Settings
 from blockquad.krylov.task import Task
-from blockquad.model import Model
+from blockquad.model import Model, warn_of_missing_couplings
 from blockquad.operators.base import Operator
 from blockquad.operators.grids import emg3d_input
 from blockquad.operators.grids.gridded import GridOperator, is_assembled
@@ -88,7 +89,8 @@ def reduce(
     lowest: A has no eigenvalue below this number, which may be negative; "auto" proves one.
     symmetrise: use ½(A + Aᵀ), and say in the notes how far that is from A.
     couplings: of a Maxwell problem, "all"; those to the "receivers"; or "pairs" of a source and its own receivers. The
-        others are NaN. A boolean array receivers × ports chooses them one by one. "auto" is "all" up to 32 ports.
+        others are NaN. A boolean array receivers × ports chooses them one by one. "auto" is "all", except in a
+        field survey of over 32 ports.
     enrich, seed: add this many random columns to the block.
     kernel: "stencil", "csr" or "petsc"; "auto" is the first that applies.
     output: save the model to this file, with a checkpoint if the run was cut short or may be.
@@ -209,6 +211,7 @@ def jacobian(
     with _job(operator, ports, None, receivers, settings.for_sensitivities(), control, comm) as job:
         check_sensitivities(job.task)
         found = jacobian_of(job, job.finish())
+    warn_of_missing_couplings(found.model, found.data, stacklevel=3)
     job.warn_if_short()
     return found
 
@@ -241,6 +244,7 @@ def _job(
 ) -> Iterator[Job]:
     """A's matrix is destroyed afterwards, unless it was there before."""
     control.check_outputs(comm)
+    settings = as_resumed(settings, control, comm)
     A = Maxwell3D(A, comm=comm) if emg3d_input.is_model(A) else A
     if emg3d_input.is_survey(B):
         settings = settings if settings.has_points else replace(settings, frequencies=list(B.frequencies.values()))

@@ -12,6 +12,7 @@ from blockquad.jobs.control import Control, Listener
 from blockquad.jobs.forecast import forecast
 from blockquad.jobs.job import INTERRUPTED, Job
 from blockquad.jobs.products import write_products
+from blockquad.jobs.resumption import as_resumed
 from blockquad.jobs.sensitivities import check_sensitivities
 from blockquad.krylov.fields import check_fields
 from blockquad.model import Model, entries_named
@@ -61,6 +62,7 @@ def run(
         )
     found = _opened(problem, overrides, comm, with_cells=comm.size == 1)
     control.check_outputs(comm, (split_spec(spec)[0] for spec in (found.source, *found.inputs)))
+    found = replace(found, settings=as_resumed(found.settings, control, comm))
     found = found if fields is None else replace(found, settings=found.settings.for_fields())
     if sensitivity is not None:
         found = replace(found, settings=found.settings.for_sensitivities())

@@ -18,9 +18,9 @@ from blockquad.solvers.grounding import grounded
 def grounded_task(task: Task) -> Iterator[Task]:
     """With the degrees as its mass, which at s = 0 changes nothing but the speed. Collective."""
     comm = task.operator.comm
-    assert task.grounds is not None
+    assert task.grounding is not None
     with released(ExitStack(), comm) as cleanup:
-        matrix = grounded(task.operator, task.grounds)
+        matrix = grounded(task.operator, task.grounding.conductances)
         degrees = matrix.getDiagonal()
         operator = MatrixOperator(matrix, mass=degrees, comm=comm, is_constructed=True)
         for close in (matrix.destroy, degrees.destroy, operator.close):
@@ -29,6 +29,6 @@ def grounded_task(task: Task) -> Iterator[Task]:
             raise InputError(
                 "at s = 0 no bound holds: the network's weights differ so much that it all but falls apart"
             )
-        ports, receivers = (replace(part, operator=operator) for part in (task.ports, task.receivers))
+        ports, receivers = (replace(part, operator=operator) for part in task.grounding.columns)
         settings = replace(task.settings, shifts=[0], times=None, frequencies=None, pole=None, lowest="auto")
         yield Task(operator, ports, receivers, task.names, None, settings, [], each_port=True).above(bottom)

@@ -43,14 +43,13 @@ class PlainRun(Run):
         for column in range(task.settings.enrich):
             block[:, task.ports.count + column] = normal(self.rows, column, task.settings.seed)
         r0, norms = lanczos.begin(self.kernel, block, self.comm), self._receivers.lengths()
-        rounding = ROUNDING + EPS * operator.longest_row / 4  # The roundings of like terms all go one way.
         self.tridiagonal = Tridiagonal(
             r0,
             task.ports.count,
             operator.size,
             operator.norm() or 1e-100,
             norms,
-            rounding=rounding,
+            rounding=self._rounding(),
             lowest=task.bottom.lowest,
         )
 
@@ -58,7 +57,10 @@ class PlainRun(Run):
         assert isinstance(saved, Recurrence)
         self.kernel.thaw(Frozen(read_block("current", self.rows), read_block("previous", self.rows)))
         self.tridiagonal = replace(
-            saved.tridiagonal, steps=list(saved.tridiagonal.steps), lowest=self.task.bottom.lowest
+            saved.tridiagonal,
+            steps=list(saved.tridiagonal.steps),
+            lowest=self.task.bottom.lowest,
+            rounding=max(saved.tridiagonal.rounding, self._rounding()),
         )
 
     def steps(self) -> Iterator[Step]:
@@ -92,6 +94,9 @@ class PlainRun(Run):
     def successor(self, task: Task) -> PlainRun:
         self.close()
         return PlainRun(task)
+
+    def _rounding(self) -> float:
+        return ROUNDING + EPS * self.task.operator.longest_row / 4  # The roundings of like terms all go one way.
 
     def _verdict(self, monitor: Monitor, supervisor: Supervisor) -> tuple[bool, bool]:
         """Whether the watched points are done, and whether to pause."""

@@ -12,6 +12,7 @@ from blockquad.errors import InputError
 from blockquad.quadrature.asked import Asked
 
 RTOL, MAX_STEPS = 1e-6, 10_000
+WIDEST_BLOCK = 2000
 SURVEY_RTOL = 1e-4
 """The default for secondary fields, waveforms and gates, which are many decades below the static field."""
 SENSITIVITY_RTOL = 1e-5
@@ -42,6 +43,10 @@ class Settings(Asked):
     checkpoint_seconds: float | None = None
     keeps_bases: bool = False
     """For sensitivities, which need a pole, and every receiver as a column."""
+    is_choice_automatic: bool = False
+    """Whether `couplings` is what "auto" came to."""
+    resumes_groups: bool = False
+    """Whether the run goes on from a checkpoint that has only some of the couplings."""
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol", "entry_rtol", "entry_atol"):

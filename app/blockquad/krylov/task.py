@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,13 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from blockquad.errors import InputError
+from blockquad.errors import AccuracyWarning, InputError
 from blockquad.krylov.couplings import groups_of, note_on
-from blockquad.krylov.settings import Settings
-from blockquad.krylov.survey import couplings_of, medium_of, surveyed
+from blockquad.krylov.settings import WIDEST_BLOCK, Settings
+from blockquad.krylov.survey import couplings_of, has_field_geometry, medium_of, note_on_width, surveyed
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
-from blockquad.operators.grids.gridded import GridOperator
+from blockquad.operators.grids.gridded import GridOperator, check_unchanged
 from blockquad.operators.grids.maxwell import Maxwell3D
 from blockquad.operators.grids.ports import described
 from blockquad.operators.matrix import MatrixOperator
@@ -28,10 +30,9 @@ from blockquad.quadrature.groups import Group, are_apart
 from blockquad.quadrature.queries import Query, Times
 from blockquad.quadrature.reduction import no_response_at_zero
 from blockquad.solvers.bottom import Bottom, bottom_of
-from blockquad.solvers.grounding import grounds
+from blockquad.solvers.grounding import Grounding, grounding_of
 from blockquad.solvers.static import with_static
 
-WIDEST_BLOCK = 2000
 CHEAP = 1e7
 """Unknowns times coils, up to which their static field takes about a tenth of a second."""
 
@@ -48,8 +49,8 @@ class Task:
     """What the run must reach, which leaves out their special points."""
     notes: tuple[str, ...] = ()
     bottom: Bottom = Bottom()
-    grounds: np.ndarray | None = None
-    """For s = 0 on a network that floats: a conductance to the ground for each of this rank's rows."""
+    grounding: Grounding | None = None
+    """For s = 0 on a network that floats."""
     each_port: bool = False
     """Whether every port's own term must meet rtol, however alike the ports are."""
     groups: tuple[Group, ...] = ()
@@ -70,7 +71,11 @@ class Task:
         """A `dry` task is never run. Collective."""
         if settings.steps is None and not settings.has_points:
             raise InputError("nothing says when to stop: give shifts, times or frequencies, or a number of steps")
+        if isinstance(operator, GridOperator):
+            check_unchanged(operator)
+        is_field_survey = False
         if isinstance(operator, Maxwell3D):
+            is_field_survey = has_field_geometry(ports, receivers)
             ports, receivers, remarks = surveyed(operator, ports, receivers)
             notes = [*notes, *remarks]
         active = Columns.of(ports, operator, "B")
@@ -80,10 +85,10 @@ class Task:
         passive = Columns.of(nobody if receivers is None else receivers, operator, "receivers")
         if not names:
             names = [port.name if port else None for part in (active, passive) for port in _ports(part)]
-        taken = set(names)
-        labels = tuple(name or f"{'column ' * (str(index) in taken)}{index}" for index, name in enumerate(names))
+        labels = _labels(names)
         medium = medium_of(operator, [*_ports(active), *_ports(passive)])
-        settings = replace(settings, couplings=couplings_of(operator, active, passive, settings, medium is not None))
+        couplings = couplings_of(operator, active, passive, settings, is_field_survey)
+        settings = replace(settings, couplings=couplings, is_choice_automatic=settings.coupling_name == "auto")
         if settings.keeps_bases and (
             not isinstance(operator, GridOperator) or len(active.ports) + len(passive.ports) < len(labels)
         ):
@@ -93,6 +98,8 @@ class Task:
         groups = groups_of(settings.couplings, active.ports, passive.ports, all_columns=settings.keeps_bases)
         if settings.coupling_name != "all":
             notes = [*notes, note_on(settings.coupling_name, groups)]
+        elif settings.is_choice_automatic and settings.steps is None and not len(settings.points("shifts")):
+            notes = [*notes, *note_on_width(operator, active, passive)]
         width = max((group.wanted.shape[1] for group in groups), default=active.count)
         _check_width(operator, width + settings.enrich, dry)
         queries = settings.queries(medium)
@@ -102,15 +109,15 @@ class Task:
         at_rest = [query for query in queries if not query.is_transient and not query.points.all()]
         at_rest = [query for query in at_rest if not (isinstance(operator, Maxwell3D) and query.noun == "frequency")]
         is_matrix = isinstance(operator, MatrixOperator) and operator.nonzeros is not None
-        conductances = grounds(operator, [active, passive], labels) if at_rest and is_matrix else None
-        must_rise = bool(at_rest) and conductances is None
+        grounding = grounding_of(operator, active, passive, labels) if at_rest and is_matrix else None
+        must_rise = bool(at_rest) and grounding is None
         sizes = [np.abs(query.subset(~query.is_special()).scales()).min(initial=np.inf) for query in queries]
         is_auto = must_rise and settings.lowest is None and operator.nonzeros is not None
         bottom = bottom_of(operator, "auto" if is_auto else settings.lowest, min(sizes, default=np.inf))
         if must_rise and bottom.lowest <= 0:
             raise InputError(no_response_at_zero(bottom.lowest, isinstance(operator, Maxwell3D)))
-        notes = (*notes, *operator.notes)
-        task = cls(operator, active, passive, labels, medium, settings, [], notes, grounds=conductances, groups=groups)
+        notes = (*notes, *operator.notes, *(grounding.notes if grounding else ()))
+        task = cls(operator, active, passive, labels, medium, settings, [], notes, grounding=grounding, groups=groups)
         if medium is not None and not dry and task._wants_static(queries):
             assert isinstance(operator, Maxwell3D)
             task = replace(task, medium=with_static(medium, operator, task.everyone, active.count, groups))
@@ -176,12 +183,40 @@ class Task:
         facts |= settings.record() | {"rtol": settings.norm_rtol, "atol": float(settings.atol)}
         facts |= {
             "couplings": settings.coupling_name,
+            "couplings_chosen_by": "auto" if settings.is_choice_automatic else "caller",
             "geometry": None if None in self.everyone else [*map(described, self.everyone)],
         }
         proof = self.bottom.proof
         facts |= {"lowest": self.bottom.lowest, "semidefinite": f"proved by {proof}" if proof else "assumed"}
         entries = {"entry_rtol": settings.entry_rtol, "entry_atol": settings.entry_atol}
         return facts | {name: None if value is None else float(value) for name, value in entries.items()}
+
+
+def _labels(names: Sequence[str | None]) -> tuple[str, ...]:
+    """A distinct name for each column. One with no name gets its number, and a repeated name gets a count."""
+    taken = {name for name in names if name}
+    labels: dict[str, None] = {}
+    renamed = []
+    for index, name in enumerate(names):
+        if name and name not in labels:
+            labels[name] = None
+            continue
+        stem = name or f"column {index}"
+        candidates = itertools.chain([] if name else [str(index), stem], (f"{stem} ({n})" for n in itertools.count(2)))
+        label = next(candidate for candidate in candidates if candidate not in taken)
+        taken.add(label)
+        labels[label] = None
+        if name:
+            renamed.append((name, label))
+    if renamed:
+        others = f", and {len(renamed) - 1:,} more likewise" if len(renamed) > 1 else ""
+        warnings.warn(
+            f"several ports or receivers have the name {renamed[0][0]!r}, so the second is called {renamed[0][1]!r}"
+            f"{others}; give each its own name",
+            AccuracyWarning,
+            stacklevel=6,
+        )
+    return tuple(labels)
 
 
 def _check_fixed(operator: MatrixOperator, ports: Columns, names: Sequence[str]) -> None:

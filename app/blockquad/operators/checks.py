@@ -8,7 +8,6 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.operators.entries import absolute, closing_mat, diagonal, local_rows, times
-from blockquad.operators.noise import normal
 from blockquad.parallel.collective import together
 from blockquad.parallel.ghosts import LocalMatrix
 from blockquad.quadrature.tridiagonal import EPS
@@ -66,37 +65,6 @@ def asymmetry(matrix: PETSc.Mat) -> Asymmetry | None:
     is_alone = np.diff((own != 0).indptr) == 1
     share, row, column, pair = comm.allreduce(worst, max)
     return Asymmetry(share, row, column, pair, is_alone & (entries != 0) & (np.diff(differences.indptr) > 0))
-
-
-def check_shell(matrix: PETSc.Mat) -> tuple[float, int]:
-    """Check a matrix by its products alone.
-
-    Return twice an estimate of its norm by the power method, and the length of a row that would round as badly as it.
-    """
-    comm, rows = matrix.comm.tompi4py(), np.arange(*matrix.getOwnershipRange())
-
-    def dot(left: np.ndarray, right: np.ndarray) -> float:
-        return comm.allreduce(float(left @ right))
-
-    x, y = (vector / np.sqrt(dot(vector, vector)) for vector in (normal(rows, 0, 0), normal(rows, 1, 0)))
-    ax, ay = times(matrix, x), times(matrix, y)
-    one, other, image, norm = dot(y, ax), dot(x, ay), ax, 0.0
-    for _ in range(4 + matrix.getSize()[0].bit_length() // 2):
-        length = np.sqrt(dot(image, image))
-        if not np.isfinite(length):
-            raise InputError("a product with A gave NaN or inf")
-        if length == 0:
-            break
-        norm, image = max(norm, length), times(matrix, image / length)
-    if abs(one - other) > ROUNDED_ASYMMETRY * norm:
-        raise InputError(f"A is not symmetric: for two random vectors, yᵀAx = {one:.15g} but xᵀAy = {other:.15g}")
-    slip = 0.0
-    for signs in (np.ones(len(rows)), np.sign(image)):  # The power method lines up the signs along a hub's row.
-        sums = times(matrix, signs)
-        for factor in (0.003, 1 / 3, 0.7, 0.11):
-            change = np.abs(times(matrix, factor * signs) / factor - sums)
-            slip = max(slip, (change / np.maximum(np.abs(sums), norm or 1)).max(initial=0))
-    return 2 * norm, int(16 * comm.allreduce(slip, op=MPI.MAX) / EPS)
 
 
 def _norm(sizes: PETSc.Mat, comm: MPI.Comm) -> float:

@@ -11,16 +11,18 @@ from scipy.sparse.linalg import LinearOperator
 
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
-from blockquad.operators.checks import ROUNDED_ASYMMETRY, asymmetry, check_mass_diagonal, check_shell, checked_norm
+from blockquad.operators.checks import ROUNDED_ASYMMETRY, asymmetry, check_mass_diagonal, checked_norm
 from blockquad.operators.distribute import distribute
 from blockquad.operators.entries import closing_mat, diagonal, diagonal_matrix, row_lengths
 from blockquad.operators.graph import counted
+from blockquad.operators.shell import check_shell
 from blockquad.parallel.collective import decided, together
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI, PETSc
 
-_STORED = ("aij", "dense")
-"""The endings of the PETSc types whose entries can be read. Any other type is used through its products."""
+NOTABLE_PRODUCT_ERROR = 1e-12
+_STORED = ("aij", "dense", "sell", "diagonal")
+"""Words in the names of the PETSc types whose entries can be read. Any other type is used through its products."""
 
 
 class MatrixOperator(Operator):
@@ -37,22 +39,28 @@ class MatrixOperator(Operator):
         self.comm, self.is_users_mat = comm, isinstance(matrix, PETSc.Mat)
         self._mass: PETSc.Mat | None = None
         self._diagonal: np.ndarray | None = None
+        self._product_error = 0.0
         with ExitStack() as self._owned:
             self._matrix = self._adopt(matrix, "A")
             self.size = self._matrix.getSize()[0]
             self.fixed = np.zeros(self._matrix.getLocalSize()[0], bool)
             """Which of this rank's unknowns an identity row holds at zero."""
-            if self._matrix.getType().endswith("aij"):
+            if _is_aij(self._matrix):
                 self._matrix, self._norm = self._checked(self._matrix, "A")
                 self.nonzeros = int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
             elif symmetrise:
                 raise InputError("symmetrise needs the entries of A, which a shell matrix does not give")
             else:
                 self.nonzeros = None
-                self._norm, self.longest_row = check_shell(self._matrix)
+                self._check_shell()
             self._stiffness = self._matrix
             if mass is not None:
                 self._take_mass(mass)
+            if self._product_error > NOTABLE_PRODUCT_ERROR:
+                self.notes += (
+                    f"the products with A are inexact or unsymmetric by about {self._product_error:.1e} of its norm, "
+                    "which the bounds allow for",
+                )
             if self._norm and not 1e-80 < self._norm < 1e80:
                 raise InputError(f"the norm of A, about {self._norm:.1e}, must be between 1e-80 and 1e80; scale it")
             self._owned = self._owned.pop_all()
@@ -98,7 +106,7 @@ class MatrixOperator(Operator):
                 raise InputError(f"{name} lives on another communicator than the run's")
             if len(set(matrix.getLocalSize())) > 1:
                 raise InputError(f"{name}'s rows and columns must be spread alike, not as {matrix.getLocalSize()}")
-        if matrix.getType() in ("seqaij", "mpiaij") or not matrix.getType().endswith(_STORED):
+        if _is_aij(matrix) or not _is_stored(matrix):
             return matrix
         return self._own(matrix.convert("aij", PETSc.Mat()))
 
@@ -106,6 +114,12 @@ class MatrixOperator(Operator):
         shell = self._own(PETSc.Mat().createPython(sizes, context, comm=self.comm))
         shell.setUp()
         return shell
+
+    def _check_shell(self) -> None:
+        facts = check_shell(self._matrix)
+        self._norm = facts.norm
+        self._product_error = facts.product_error
+        self.longest_row = int(4 * facts.product_error / EPS)  # A row of this length would round as badly.
 
     def _checked(self, matrix: PETSc.Mat, name: str) -> tuple[PETSc.Mat, float]:
         """A symmetric matrix, and a bound on its norm."""
@@ -159,8 +173,9 @@ class MatrixOperator(Operator):
         mass = self._adopt(given, "M")
         if mass.getSize()[0] != self.size:
             raise InputError(f"the mass has {mass.getSize()[0]:,} rows, but A has {self.size:,}")
-        if not mass.getType().endswith("aij"):
-            raise InputError("the mass must be an assembled matrix, not a shell or LinearOperator")
+        if not _is_aij(mass):
+            found = f"a Mat of the type {mass.getType()}" if isinstance(given, PETSc.Mat) else "a LinearOperator"
+            raise InputError(f"the mass must be an assembled matrix, not a shell or {found}; convert it to aij")
         mass, norm = self._checked(self._spread_like_a(mass), "M")
         check_mass_diagonal(mass, norm)
         if norm == 0:
@@ -175,7 +190,7 @@ class MatrixOperator(Operator):
         scale.array[:] = 1 / np.sqrt(entries)
         if self.nonzeros is None:
             self._matrix = self._shell(_Scaled(self._matrix, scale), self._matrix.getSizes())
-            self._norm, self.longest_row = check_shell(self._matrix)
+            self._check_shell()
         else:
             self._matrix = self._own(self._matrix.copy())
             self._matrix.diagonalScale(scale, scale)
@@ -213,6 +228,14 @@ class _Scaled:
         self._matrix.mult(scaled, image)
         image.pointwiseMult(image, self._scale)
         scaled.destroy()
+
+
+def _is_aij(matrix: PETSc.Mat) -> bool:
+    return matrix.getType() in ("seqaij", "mpiaij")
+
+
+def _is_stored(matrix: PETSc.Mat) -> bool:
+    return any(word in matrix.getType() for word in _STORED)
 
 
 def _check_shape(shape: tuple[int, ...], name: str) -> None:

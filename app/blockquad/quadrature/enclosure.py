@@ -7,6 +7,12 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+OUTWARDS = 1 + 1e-6
+"""Every bound is multiplied by this, to cover the rounding of its own arithmetic and of the centre of its ball.
+
+Near the negative real axis the true value may lie on the very rim of the ball.
+"""
+
 
 def spectral_norm(matrices: np.ndarray) -> np.ndarray:
     """The 2-norm of each matrix in a stack; inf for one that is not finite."""
@@ -45,11 +51,11 @@ class Enclosure:
 
     @property
     def error(self) -> np.ndarray:
-        return self.radius + self.floor
+        return OUTWARDS * (self.radius + self.floor)
 
     @property
     def entry_error(self) -> np.ndarray:
-        return self.entry_radius + self.entry_floor
+        return OUTWARDS * (self.entry_radius + self.entry_floor)
 
     def __getitem__(self, which: np.ndarray | slice) -> Enclosure:
         return Enclosure(*(getattr(self, part.name)[which] for part in fields(self)))
@@ -152,4 +158,5 @@ def best_of(trials: list[Enclosure]) -> Enclosure:
         rest = np.nan_to_num(best.entry_floor - floor, nan=0.0)
         rules = {"gauss": trials[-1].gauss, "radau": trials[-1].radau}
         result = replace(best, **rules, entry_radius=best.entry_radius + rest, entry_floor=floor)
-        return replace(result, radius=np.where(np.isfinite(best.error), best.error - result.floor, np.inf))
+        radius = best.radius + (best.floor - result.floor)
+        return replace(result, radius=np.where(np.isfinite(best.error), radius, np.inf))

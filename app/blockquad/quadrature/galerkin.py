@@ -132,7 +132,7 @@ class Galerkin:
             return (self._coupling * np.nan_to_num(weights, posinf=0, neginf=0)[:, None]) @ self._coupling.T
 
         values, vectors = np.linalg.eigh(through(kept * gains))
-        cosine = np.cos(np.angle(sigma) / 2)[:, None]
+        cosine = _half_turn(sigma).real[:, None]
         scaled = residuals @ vectors / np.sqrt(cosine * (base + values.clip(0)))[:, None]
         tail = through(kept * np.where(is_far, c, -sigma[:, None] * c) / (gaps * pivots))
         return (
@@ -187,7 +187,7 @@ class Galerkin:
 
         gauss = solutions @ self._outputs[:ports].T
         centre, radau, ball = gauss.copy(), gauss.copy(), z @ z[:, :ports].swapaxes(1, 2)
-        centre[:, :active] += np.exp(-0.5j * np.angle(sigma))[:, None, None] * ball / 2
+        centre[:, :active] += _half_turn(sigma).conj()[:, None, None] * ball / 2
         # On the real axis the Radau rule is raised by what the solves may hide, so that it stays an upper bound.
         ball[:, range(ports), range(ports)] += ports * unknown[:, :ports] ** 2
         tail = residuals @ np.linalg.solve(complement, residuals[:, :ports].swapaxes(1, 2))
@@ -201,3 +201,8 @@ class Galerkin:
         for bound in (radius, entry_radius, entry_floor, ceiling):
             bound[~bounded] = np.inf
         return Enclosure(centre, gauss, radau, radius, entry_radius, entry_floor, ceiling)
+
+
+def _half_turn(sigma: np.ndarray) -> np.ndarray:
+    """exp(i·arg σ/2). Near the negative axis the cosine of half the angle would lose its digits; the root does not."""
+    return np.sqrt(sigma / np.abs(sigma) + 0j)

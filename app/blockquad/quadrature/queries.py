@@ -24,7 +24,7 @@ KINDS = {"shifts": "shift", "frequencies": "frequency", "times": "time"}
 def checked_points(values: ArrayLike, name: str, *, real: bool, signed: bool = False) -> np.ndarray:
     """The values as a flat array, which is real if all of them are. Real ones must be `signed` to be negative."""
     try:
-        points = np.asarray(values, complex)
+        points = np.array(values, complex)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, not {values!r}") from None
     if points.ndim > 1:

@@ -19,6 +19,11 @@ from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.tail import tail_rule
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
+FORMAT_1_POLE = (
+    "this is a file of format 1 with a pole, whose errors are estimates and can be too small on a stiff problem; "
+    "run again for a bound that holds"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Recurrence(Reduction):
@@ -38,6 +43,10 @@ class Recurrence(Reduction):
     @property
     def is_indefinite(self) -> bool:
         return bool(self.node.negative_eigenvalue)
+
+    @property
+    def caveat(self) -> str:
+        return "" if self.tridiagonal.pole is None else FORMAT_1_POLE
 
     @property
     def lowest(self) -> float:

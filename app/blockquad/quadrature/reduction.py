@@ -54,6 +54,11 @@ class Reduction(ABC):
     """F(0) of a network that floats."""
 
     @property
+    def caveat(self) -> str:
+        """Why its finite errors are no sure bounds, if they are not."""
+        return ""
+
+    @property
     @abstractmethod
     def lowest(self) -> float: ...
 
@@ -126,6 +131,7 @@ class Reduction(ABC):
             error, entry_error = np.full_like(error, np.inf), np.full_like(entry_error, np.inf)
         elif not np.isfinite(error).all():
             reason = "a shift is too near the spectrum, or a time too long, for rounding to be bounded"
+        reason = "; ".join(filter(None, [reason, self.caveat]))
         return Estimate(enclosure.centre, error, entry_error, reason)
 
     def _at_zero(self, query: Query) -> Enclosure:

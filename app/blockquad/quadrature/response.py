@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from blockquad.quadrature import averages
-from blockquad.quadrature.enclosure import spectral_norm
+from blockquad.quadrature.enclosure import OUTWARDS, spectral_norm
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Estimate:
     entry_error: np.ndarray
     """A bound on the error in each entry of `value`, or inf."""
     reason: str
-    """Why some error is inf; empty if none is."""
+    """Why some error is inf, some value is NaN, or a finite error is no sure bound; else empty."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Response(Estimate):
     @cached_property
     def tail_error(self) -> np.ndarray:
         """k; a bound on the 2-norm of the error in `tail`, or inf."""
-        return self.error + norms(self.tail - self.value)
+        return self.error + OUTWARDS * norms(self.tail - self.value)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         rules = (self.gauss, self.radau, self.anti_gauss.copy, self.tail.copy)

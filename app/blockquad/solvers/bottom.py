@@ -182,5 +182,17 @@ def rounded_bottom(operator: Operator) -> Bottom:
     return _Finder(operator).rounded()
 
 
+def proved_bottom(operator: Operator, *, is_factored: bool) -> Bottom | None:
+    """One with no slack, for a matrix so stiff that the slack leaves no bound; None if that is too dear. Collective."""
+    if not is_factored and fill_of(operator).seconds > BEARABLE:
+        return None
+    try:
+        found = bottom_of(operator, "auto", 0.0)
+    except InputError:
+        return None
+    note = f"A is so stiff that its rounding matters at these points, so the run takes lowest = {found.lowest:.3g}"
+    return replace(found, note=note)
+
+
 def _rounding_note(lowest: float) -> str:
     return f"A is semidefinite only to the rounding of its entries, so the run takes the proved lowest = {lowest:.3g}"

@@ -114,10 +114,13 @@ class Pair:
 
     def by_factorisation(self, known: float, scale: float) -> float:
         """An ℓ just below the least eigenvalue, from a `known` one or −inf. `scale` is the size of the spectrum."""
-        best, starts = (
-            -np.inf,
-            [0.0] * (known <= 0) + [known - SHARP * abs(known) - 1e-12 * scale] * bool(known > -np.inf),
-        )
+        best, starts = -np.inf, []
+        if known <= 0:
+            starts.append(0.0)
+        if known < (below_zero := -30 * self._rounding_level()) < 0:  # where a singular matrix is found
+            starts.append(below_zero)
+        if known > -np.inf:
+            starts.append(known - SHARP * abs(known) - 1e-12 * scale)
         trials = starts + [-scale * 100.0**power for power in range(-4, 5)]
         for _ in range(5):
             for trial in trials:
@@ -131,6 +134,12 @@ class Pair:
             gap = estimate - best
             trials = [estimate - max(share * gap, SHARP * abs(estimate)) for share in (1e-4, 1e-2, 0.3)]
         return max(best, known)
+
+    def _rounding_level(self) -> float:
+        """By how much the rounding of a factorisation may move an eigenvalue."""
+        has_mass = self.lumps > 0
+        ratios = np.abs(self.diagonal[has_mass]) / self.lumps[has_mass]
+        return FACTOR_ROUNDING * self.comm.allreduce(float(ratios.max(initial=0)), max)
 
     def _slack(self, x: np.ndarray, *, safe: bool = False) -> np.ndarray:
         local, whole = self._local, self._local.extended(x)

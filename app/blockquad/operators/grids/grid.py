@@ -164,6 +164,7 @@ def _checked_widths(widths: Sequence[ArrayLike]) -> tuple[np.ndarray, ...]:
             raise InputError(f"the cell widths along {name} must be a list of numbers, not of shape {array.shape}")
         if array.min() <= 0:
             raise InputError(f"cell widths must be positive, but one along {name} is {array.min():g}")
+        array.flags.writeable = False  # The nodes and the operators are computed from it once.
     return arrays
 
 

@@ -22,6 +22,7 @@ from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.medium import Medium, distinct_parts, of_regions
 from blockquad.operators.grids.ports import Port
 from blockquad.operators.grids.regions import misfits, spans_of
+from blockquad.operators.grids.snapshot import Originals, frozen, signature
 from blockquad.operators.grids.weights import check_placement
 from blockquad.parallel.start import communicator
 from blockquad.quadrature.tridiagonal import EPS
@@ -55,17 +56,24 @@ class GridOperator(Operator):
         self.grid = Grid.of(grid)
         if len(self.grid.shape) != self.dimension:
             raise InputError(f"{type(self).__name__} needs a grid of {self.dimension} axes, not {len(self.grid.shape)}")
-        self.medium = Medium.on(self.grid, conductivity)
+        self.medium = frozen(Medium.on(self.grid, conductivity))
+        self._originals = Originals(conductivity)
         self.comm = communicator(comm)
         for misfit in misfits(self.grid, self.medium.regions, is_blended=self.medium.blend):
             warnings.warn(misfit, AccuracyWarning, stacklevel=3)
         self._matrix: PETSc.Mat | None = None
+        self._matrix_norm = 0.0
         self._norm: float | None = None
         self._spread = [part for part in distinct_parts(self.medium) if isinstance(part, SpreadCells)]
         self._extremes: tuple[float, float] | None = None
         if self._spread:
             low, high = self.medium.extremes(self.grid, self._spread[0].planes)
             self._extremes = self.comm.allreduce(low, min), self.comm.allreduce(high, max)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("grid", "medium", "mu") and name in vars(self):
+            raise InputError(f"the {name} of a {type(self).__name__} cannot be changed; build a new operator")
+        super().__setattr__(name, value)
 
     @abstractmethod
     def unpack(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -128,6 +136,7 @@ class GridOperator(Operator):
         """A as an AIJ matrix that is symmetric to the last bit. Each rank builds its own rows. Collective."""
         if self._matrix is None:
             self._matrix = self._assemble()
+            self._matrix_norm = self._matrix.norm()
         return self._matrix
 
     def close(self) -> None:
@@ -186,6 +195,31 @@ class GridOperator(Operator):
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
+
+
+def check_unchanged(operator: GridOperator) -> None:
+    """Before a run: that all ranks have one earth, and that it is still the one the caller has in mind. Collective."""
+    comm, name = operator.comm, type(operator).__name__
+    if comm.size > 1:
+        own = signature(operator.grid, operator.medium, operator.mu)
+        first = comm.bcast(own)
+        if comm.allreduce(own.shape != first.shape or not np.allclose(own, first, rtol=1e-12, atol=1e-12)):
+            raise InputError(
+                f"the grid or the conductivity of the {name} differs between the ranks, as one from an unseeded "
+                "generator does; broadcast one rank's"
+            )
+    matrix = operator._matrix
+    if matrix is not None and not matrix.handle:  # The caller has destroyed it.
+        operator._matrix = None
+    elif matrix is not None and not math.isclose(matrix.norm(), operator._matrix_norm, rel_tol=1e-13):
+        raise InputError(f"the matrix() of the {name} has been changed in place; change a copy, and pass that as A")
+    if comm.allreduce(operator._originals.have_changed()):
+        warnings.warn(
+            f"the conductivity array has been changed since the {name} was built, and this run uses the values that "
+            "it had then; build a new operator for the new values",
+            AccuracyWarning,
+            stacklevel=6,
+        )
 
 
 def check_types(operator: GridOperator, ports: Sequence[Any]) -> None:

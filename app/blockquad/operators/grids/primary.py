@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from blockquad.operators.grids.ports import Dipole, Loop, middle, moment_of
+from blockquad.operators.grids.ports import Dipole, Loop, cancels, middle, moment_of
 
 PRIMARY_ERROR = 1e-8
 """Relative."""
@@ -24,6 +26,25 @@ def primary(receiver: Dipole | Loop, source: Dipole | Loop, *, null: float = NUL
         field = _field(other, np.array(one.at))
         value, size = field @ one.direction, np.linalg.norm(field)
     return float(value * moment_of(source)) if null * size < abs(value) < np.inf else np.nan
+
+
+def reference_field(receiver: Dipole | Loop, source: Dipole | Loop) -> float:
+    """The H that a reading in ppm is relative to: the primary, or for a null-coupled pair that of coplanar coils.
+
+    That is how conductivity meters give their perpendicular coils. NaN for a pair that touches.
+    """
+    if not np.isnan(field := primary(receiver, source)):
+        return field
+    one, other = sorted((receiver, source), key=lambda port: isinstance(port, Loop))
+    if isinstance(other, Loop) and isinstance(one, Dipole):
+        starts, ends = _sides(other)
+        normal = np.cross(starts - starts[0], ends - starts[0]).sum(axis=0)
+        if cancels(other):
+            return np.nan
+        return primary(replace(one, direction=normal, moment=None), other) / moment_of(other) * moment_of(source)
+    distance = np.linalg.norm(middle(receiver) - middle(source))
+    radii = [np.linalg.norm(port.points - middle(port), axis=1).max() for port in (receiver, source)]
+    return float(-moment_of(source) / (4 * np.pi * distance**3)) if distance > sum(radii) else np.nan
 
 
 def _sides(loop: Loop) -> tuple[np.ndarray, np.ndarray]:

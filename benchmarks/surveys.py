@@ -116,7 +116,7 @@ def sources():
     runs = {
         "3 ports": lambda: bq.reduce(marine, nodes, **hertz),
         "3 ports, 200 receivers": lambda: bq.reduce(marine, nodes, receivers=tow, **hertz),
-        "200 sources, 3 receivers": lambda: bq.reduce(marine, tow, receivers=nodes, **hertz),
+        "200 sources, 3 receivers": lambda: bq.reduce(marine, tow, receivers=nodes, couplings="receivers", **hertz),
         "10 coil pairs": lambda: bq.reduce(flown, coils[0][45:55], receivers=coils[1][45:55], **ppm),
         "100 coil pairs": lambda: bq.reduce(flown, coils[0], receivers=coils[1], **ppm),
     }

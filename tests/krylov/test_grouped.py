@@ -1,6 +1,7 @@
 """Many sources: reciprocity and groups, against one direct solve for them all."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ LINE = np.linspace(-100, 100, 36)
 TOW = [bq.Wire([[x - 8, 3, -9], [x + 8, 3, -9]], current=2 + x / 100) for x in LINE[1:]]
 TOW += [bq.MagneticDipole([0, 5, -5], "y", moment=7)]
 SEABED = [bq.ElectricDipole([-30, -10, -20], "x"), bq.MagneticDipole([40, 10, -20], [30, 40])]
-FLOWN, COILS = ([bq.MagneticDipole([x + dx, 0, 25], "z") for x in LINE] for dx in (0, 8))
+FLOWN, COILS = ([bq.MagneticDipole([x + dx, 0, 25], "z", moment=1) for x in LINE] for dx in (0, 8))
 SURVEYS = {
     "towed": (SIGMA, TOW, SEABED, {"pole": "none"}),
     "towed under air": (LAND, TOW, SEABED, {}),
@@ -122,6 +123,38 @@ def test_what_auto_stands_for():
     assert chosen_couplings(land, deep, [bq.MagneticDipole([x, 9, -35], "z") for x in LINE]) == "all"  # two wells
     assert chosen_couplings(land, 2 * TOW, 3 * COILS) == "receivers"
     assert survey("towed", frequencies=None, shifts=[1 / MU0]).info["couplings"] == "all"
+
+
+def unit_coils(**options):
+    """Nothing here says that it is a field survey."""
+    coils = [bq.MagneticDipole([x, 0, -5], "z") for x in LINE]
+    return bq.reduce(bq.Maxwell3D(GRID, SIGMA), coils, receivers=SEABED, frequencies=HERTZ, rtol=1e-4, **options), coils
+
+
+def test_unit_sources_get_every_entry_however_many_they_are():
+    model, coils = unit_coils()
+    operator = bq.Maxwell3D(GRID, SIGMA)
+    exact = [direct_fields(operator, 3 * [SIGMA], 2j * np.pi * f, coils, coils + SEABED) for f in HERTZ]
+    found = model.frequency_response(HERTZ)
+    assert (np.abs(found.value - exact) <= found.entry_error).all() and np.isfinite(found.entry_error).all()
+    assert any('couplings = "receivers" is far faster' in note for note in model.info["notes"])
+
+
+def test_auto_goes_on_with_the_groups_of_a_checkpoint(tmp_path):
+    first = unit_coils(couplings="receivers", output=tmp_path / "line.h5", resume=True)[0]
+    again = unit_coils(output=tmp_path / "line.h5", resume=True)[0]
+    assert again.info["couplings"] == "receivers" and again.steps == first.steps
+
+
+def test_a_nan_that_the_caller_did_not_choose_comes_with_its_remedy(tmp_path):
+    survey("towed", rtol=1e-3, output=tmp_path / "line.h5")
+    model = bq.load(tmp_path / "line.h5")
+    for ask in (lambda: model.frequency_response(HERTZ), lambda: model.resolvent([1e3]), lambda: model.exp([1e-4])):
+        with pytest.warns(bq.AccuracyWarning, match='couplings = "all"'):
+            ask()
+    chosen = survey("towed", rtol=1e-3, couplings="receivers")
+    with warnings.catch_warnings(action="error"):
+        chosen.frequency_response(HERTZ)
 
 
 @pytest.mark.parametrize("by_source", [False, True])

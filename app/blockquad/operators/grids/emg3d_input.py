@@ -11,7 +11,8 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.medium import Medium
-from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Port, Wire
+from blockquad.operators.grids.ports import ElectricDipole, MagneticDipole, Port, wire_or_loop
+from blockquad.operators.grids.regrid import volume_average
 
 
 def is_model(given: Any) -> bool:
@@ -22,22 +23,30 @@ def is_survey(given: Any) -> bool:
     return _is(given, "Survey")
 
 
-def earth(model: Any, mu: float) -> tuple[Grid, Medium, float]:
-    """The grid, the medium and the permeability of a Model with any mapping."""
+def earth(model: Any, mesh: Any, mu: float) -> tuple[Grid, Medium, float]:
+    """The grid, the medium and the permeability of a Model with any mapping, on `mesh` or else on its own grid."""
     if model.epsilon_r is not None:
         raise InputError("the emg3d Model has an epsilon_r, but there are no displacement currents here; leave it out")
     if model.mu_r is not None and np.ptp(model.mu_r) > 0:
         raise InputError("the emg3d Model's mu_r differs between cells, but the permeability must be uniform")
     x, y, z = model.property_x, model.property_y, model.property_z
-    sigmas = {id(part): model.map.backward(np.asarray(part)) for part in (x, y, z) if part is not None}
+    own = Grid.of(model.grid)
+    grid = own if mesh is None else Grid.of(mesh)
+    sigmas = {
+        id(part): volume_average(model.map.backward(np.asarray(part)), own, grid)
+        for part in (x, y, z)
+        if part is not None
+    }
     medium = Medium([sigmas[id(x if part is None else part)] for part in ((x,) if len(sigmas) == 1 else (x, y, z))])
-    return Grid.of(model.grid), medium, mu * (1.0 if model.mu_r is None else float(np.max(model.mu_r)))
+    return grid, medium, mu * (1.0 if model.mu_r is None else float(np.max(model.mu_r)))
 
 
 def ports_of(sources: Any, receivers: Any) -> tuple[Any, Any]:
     """Each may be a list, a dict by name, or one. A relative receiver becomes one for each source. Others pass."""
     theirs, listeners = _named(sources), _named(receivers)
     if theirs is not None:
+        if any(_is(source, "Receiver") and source.relative for _, source in theirs):
+            raise InputError("a relative receiver of emg3d has no place of its own as a port; give it in receivers")
         sources = [_port(source, name) for name, source in theirs]
     if listeners is not None:
         receivers = []
@@ -75,6 +84,4 @@ def _port(given: Any, name: str | None) -> Any:
     if _is(given, "Point"):
         dipole = MagneticDipole if given.xtype == "magnetic" else ElectricDipole
         return dipole(given.center, [given.azimuth, given.elevation], name=name, moment=strength)
-    if np.array_equal(given.points[0], given.points[-1]):
-        return Loop(given.points[:-1], name=name, current=strength)
-    return Wire(given.points, name=name, current=strength)
+    return wire_or_loop(given.points, name=name, current=strength)

@@ -37,7 +37,8 @@ class Maxwell3D(GridOperator):
     """K = Cᵀ(V_face/μ)C and M = σ·V_edge, with σ averaged by volume. Nothing of size n is built here.
 
     `grid` is a Grid or a `discretize` TensorMesh, in m. `conductivity`, in S/m, is a Medium or anything that a Medium
-    takes as its background. `mu` is the uniform permeability in H/m. An emg3d Model stands for both.
+    takes as its background. `mu` is the uniform permeability in H/m. An emg3d Model alone stands for both. After
+    a `grid`, its conductivity is averaged by volume onto that, and its outermost cells continue outwards.
 
     An edge's index (i, j, k) counts cells along its own axis and nodes along the other two; a face's does the opposite.
     """
@@ -47,8 +48,15 @@ class Maxwell3D(GridOperator):
     port_types = (MagneticDipole, ElectricDipole, Wire, Loop)
 
     def __init__(self, grid: Any, conductivity: Any = None, *, mu: float = MU0, comm: MPI.Comm | None = None) -> None:
-        if models := [given for given in (conductivity, grid) if emg3d_input.is_model(given)]:
-            grid, conductivity, mu = emg3d_input.earth(models[0], mu)
+        if emg3d_input.is_model(grid):
+            if conductivity is not None and conductivity is not grid:
+                raise InputError(
+                    "an emg3d Model has its own conductivity; give it alone, or after the grid to solve on, or give "
+                    "model.grid with the other conductivity"
+                )
+            grid, conductivity, mu = emg3d_input.earth(grid, None, mu)
+        elif emg3d_input.is_model(conductivity):
+            grid, conductivity, mu = emg3d_input.earth(conductivity, grid, mu)
         if conductivity is None:
             raise InputError("Maxwell3D needs a grid and a conductivity, or an emg3d Model")
         super().__init__(grid, conductivity, comm)

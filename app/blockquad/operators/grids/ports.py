@@ -7,6 +7,7 @@ its length or area. With a `height`, its positions are [x, y] and lie that far a
 from __future__ import annotations
 
 import reprlib
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -15,10 +16,14 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from blockquad.errors import InputError
+from blockquad.errors import AccuracyWarning, InputError
 from blockquad.operators.grids.grid import AXES, finite
 
 _FORMS = {2: "[x, y]", 3: "[x, y, z] (or [x, y] with a height)"}
+CLOSING_GAP = 1e-6
+"""A path is closed if its ends are nearer than this share of its size. That covers angles in single precision."""
+CLOSING_ROUNDINGS = 8
+"""Or nearer than so many roundings of its coordinates, which is more for a small loop far from the origin."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,13 @@ class Wire:
         _check_strength(self, "current")
         if self.points[0] == self.points[-1]:
             raise InputError("the wire ends where it starts; give two different ends, or make it a loop")
+        if is_closed(self.points):
+            warnings.warn(
+                "the wire ends where it starts, up to rounding, yet counts as grounded, so that secondary fields and "
+                "ppm do not apply to it; make it a loop",
+                AccuracyWarning,
+                stacklevel=3,
+            )
 
     @property
     def length(self) -> float:
@@ -146,6 +158,21 @@ class Loop:
 
 
 Port = Point | Dipole | Wire | Loop
+
+
+def is_closed(points: Any) -> bool:
+    """Whether a path ends where it starts, up to rounding."""
+    path = np.asarray(points, float)
+    gap = np.linalg.norm(path[-1] - path[0])
+    size = np.ptp(path, axis=0).max()
+    return bool(gap <= CLOSING_GAP * size + CLOSING_ROUNDINGS * np.spacing(np.abs(path).max()))
+
+
+def wire_or_loop(points: Any, *, name: str | None = None, current: float | None = None) -> Wire | Loop:
+    """The port for another program's path of current, which is a loop if it is closed."""
+    if len(points) > 2 and is_closed(finite(points, "points")):
+        return Loop(points[:-1], name=name, current=current)
+    return Wire(points, name=name, current=current)
 
 
 def cancels(loop: Loop) -> bool:

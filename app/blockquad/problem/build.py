@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from blockquad.errors import InputError
+from blockquad.errors import AccuracyWarning, InputError
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
 from blockquad.operators.distribute import distribute
@@ -27,12 +28,17 @@ from blockquad.problem.file import MatrixPort, Problem
 from blockquad.problem.grid import ModelFile
 from blockquad.readers.graphs.edges import read_graph
 from blockquad.readers.matrices.detect import split_spec
-from blockquad.readers.matrices.read import load_operator_matrix, read_ports
+from blockquad.readers.matrices.read import load_operator_matrix, operator_labels, read_ports
 from blockquad.readers.ubc import model_pieces
 from blockquad.runtime import MPI, PETSc
 
-_Ports = tuple[scipy.sparse.coo_matrix, list[str | None], list[str]]
-"""The columns, their names, and notes on reading them."""
+
+class _Ports(NamedTuple):
+    columns: scipy.sparse.coo_matrix
+    names: list[str | None]
+    notes: list[str]
+    doubts: list[str]
+    """Those of the notes that call for a warning."""
 
 
 @contextmanager
@@ -44,9 +50,14 @@ def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[
             cleanup.callback(operator.close)
             yield Task.of(operator, problem.ports, problem.receivers, problem.settings, notes=problem.notes, dry=dry)
         else:
-            operator, (ports, names, remarks), (receivers, more, others), notes = _file_operator(problem, comm, cleanup)
-            notes += remarks + others
-            yield Task.of(operator, ports, receivers, problem.settings, names=names + more, notes=notes, dry=dry)
+            operator, ports, receivers, notes = _file_operator(problem, comm, cleanup)
+            for doubt in ports.doubts + receivers.doubts:
+                warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+            notes += ports.notes + receivers.notes
+            names = ports.names + receivers.names
+            yield Task.of(
+                operator, ports.columns, receivers.columns, problem.settings, names=names, notes=notes, dry=dry
+            )
 
 
 def _grid_operator(problem: Problem, comm: MPI.Comm) -> Operator:
@@ -91,7 +102,7 @@ def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tupl
             comm, lambda: (graph.nodes, [f"{graph.nodes:,} nodes, {graph.edges:,} edges", *graph.notes])
         )
     ports, receivers = decided(
-        comm, lambda: [_columns(part, size, graph) for part in (problem.ports, problem.receivers)]
+        comm, lambda: [_columns(part, size, graph, source) for part in (problem.ports, problem.receivers)]
     )
     if problem.kind == "graph":
         with together(comm):
@@ -141,19 +152,25 @@ def _graph(problem: Problem) -> Graph:
     return read_graph(_located(problem), weighted=problem.weighted, columns=problem.columns)
 
 
-def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None) -> _Ports:
+def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None, matrix_file: str | None) -> _Ports:
+    labels: Sequence[str] = () if graph is None else graph.labels
+    if matrix_file is not None and any(port.file for port in ports):
+        labels = operator_labels(matrix_file)
+    doubts: list[str] = []
     parts, notes = [scipy.sparse.coo_matrix((size, 0))], []
     names: list[str | None] = []
     for port in ports:
         if port.file is not None:
-            file, label = read_ports(port.file, size), os.path.basename(port.file)
+            file, label = read_ports(port.file, size, labels), os.path.basename(port.file)
             part = file.matrix
             notes += [f"{label}: {note}" for note in file.notes]
+            doubts += [f"{label}: {doubt}" for doubt in file.doubts]
             if part.shape[0] != size == part.shape[1]:
                 part = part.T
                 notes += [f"{label}: is {part.shape[1]:,} × {size:,}, so its rows are the ports"] * (part.shape[1] > 1)
             if part.shape[0] != size:
-                raise InputError(f"the ports of {port.file} have {part.shape[0]:,} rows, but A has {size:,}")
+                hint = "; to list only some nodes, name them in a first column headed 'node'" if labels else ""
+                raise InputError(f"the ports of {port.file} have {part.shape[0]:,} rows, but A has {size:,}{hint}")
             several = part.shape[1] > 1 and port.name is not None
             names += [f"{port.name}{index}" if several else port.name for index in range(part.shape[1])]
         elif port.pair is not None and graph is not None:
@@ -166,4 +183,4 @@ def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None) -> _Po
             part = scipy.sparse.coo_matrix((np.ones(1), ([row], [0])), shape=(size, 1))
             names.append(port.name or (str(row) if graph is None else graph.labels[row]))
         parts.append(part)
-    return scipy.sparse.hstack(parts, format="coo"), names, notes
+    return _Ports(scipy.sparse.hstack(parts, format="coo"), names, notes, doubts)

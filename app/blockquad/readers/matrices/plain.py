@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
 from blockquad.readers.limits import check_records, check_size
+from blockquad.readers.matrices import named_rows
 from blockquad.readers.matrices.abaqus import read_abaqus
 from blockquad.readers.matrices.detect import file_format, split_spec
-from blockquad.readers.matrices.meaning import Meaning, is_symmetric, meaning_of
+from blockquad.readers.matrices.meaning import Meaning, is_symmetric, meaning_of, triplet_columns
 from blockquad.readers.matrices.number_table import NumberTable, read_table
 from blockquad.readers.matrices.stored import MatrixFile, Purpose
 from blockquad.readers.matrices.table_layout import TableLayout, find_table
@@ -23,7 +25,10 @@ _AS_GRAPH = "to read an edge list, give --nodes"
 
 def read_plain(path: str, purpose: Purpose) -> MatrixFile:
     """Read a dense table, a vector, triplets, or either of Abaqus's exports."""
-    layout = find_table(path)
+    follows_operator = purpose.role in ("mass", "ports")
+    layout = (
+        find_table(path, partial(named_rows.heads_names, purpose=purpose)) if follows_operator else find_table(path)
+    )
     if layout is None:
         check_records(path, read_start(path), 1)
         raise InputError(
@@ -31,6 +36,28 @@ def read_plain(path: str, purpose: Purpose) -> MatrixFile:
             f"rows of real numbers, in which only the first column may hold text; {_AS_GRAPH}"
         )
     table = read_table(layout, purpose.size)
+    if not follows_operator:
+        return _read_by_position(table, purpose)
+    table = named_rows.with_node_column(table, purpose)
+    file = named_rows.read_by_name(table, purpose) or _read_by_position(table, purpose)
+    doubts = (*file.doubts, *named_rows.doubts_on(table, purpose))
+    return MatrixFile(file.matrix, tuple(dict.fromkeys(file.notes + doubts)), doubts)
+
+
+def read_labels(path: str) -> list[str]:
+    """The names of the rows of an operator's dense table, or else of its columns. Other text has none."""
+    layout = find_table(path)
+    if layout is None or not (layout.indexed or layout.headings) or triplet_columns(layout.headings):
+        return []
+    if len(layout.rows) > layout.width:
+        return []
+    table = read_table(layout)
+    if meaning_of(table, Purpose("operator"))[0] != "dense":
+        return []
+    return table.names or ([] if named_rows.are_automatic(layout.headings) else layout.headings)
+
+
+def _read_by_position(table: NumberTable, purpose: Purpose) -> MatrixFile:
     meaning, other = meaning_of(table, purpose)
     file = _read_dense(table, purpose) if meaning == "dense" else _read_entries(table, meaning, purpose)
     if other is None:

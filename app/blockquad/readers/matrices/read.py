@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import os
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from blockquad.errors import InputError
+from blockquad.errors import AccuracyWarning, InputError
 from blockquad.parallel.collective import decided, together
 from blockquad.readers.limits import check_share
 from blockquad.readers.matrices import petsc_binary, sbaij
@@ -16,14 +19,14 @@ from blockquad.readers.matrices.harwell_boeing import read_harwell_boeing
 from blockquad.readers.matrices.matlab import read_matlab
 from blockquad.readers.matrices.matrix_market import read_matrix_market
 from blockquad.readers.matrices.numpy_files import read_npy, read_npz
-from blockquad.readers.matrices.plain import read_plain
+from blockquad.readers.matrices.plain import read_labels, read_plain
 from blockquad.readers.matrices.stored import MatrixFile, Purpose
 from blockquad.readers.text import is_packed
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI, PETSc
 
-__all__ = ["MatrixFile", "load_operator_matrix", "read_matrix", "read_ports"]
+__all__ = ["MatrixFile", "load_operator_matrix", "operator_labels", "read_matrix", "read_ports"]
 
 
 def read_matrix(spec: str) -> MatrixFile:
@@ -34,9 +37,18 @@ def read_matrix(spec: str) -> MatrixFile:
     return _read(spec, Purpose())
 
 
-def read_ports(spec: str, size: int) -> MatrixFile:
-    """As `read_matrix`, for an operator of `size` rows: triplets get that many, and no triangle is guessed at."""
-    return _read(spec, Purpose("ports", size))
+def read_ports(spec: str, size: int, labels: Sequence[str] = ()) -> MatrixFile:
+    """As `read_matrix`, for an operator of `size` rows: triplets get that many, and no triangle is guessed at.
+
+    A table that names its nodes is matched to the operator's `labels`.
+    """
+    return _read(spec, Purpose("ports", size, labels=labels))
+
+
+def operator_labels(spec: str) -> list[str]:
+    """The names that an operator's file gives to its rows, if any."""
+    path, name = split_spec(spec)
+    return read_labels(path) if file_format(path, name) == "text" else []
 
 
 def load_operator_matrix(
@@ -48,22 +60,26 @@ def load_operator_matrix(
     The caller destroys the matrix.
 
     For a mass set `diagonal`, which makes a vector the diagonal, and give the `size` and the file of the `operator`.
-    A mass that leaves out its empty rows, as Abaqus's does, then lines up with the operator.
+    A mass that leaves out its empty rows, as Abaqus's does, then lines up with the operator, and so does
+    one that names its rows.
     """
     from blockquad.operators.distribute import distribute
 
     header = decided(comm, lambda: _parallel_header(spec, diagonal))
     if header is not None:
         return _load_in_parallel(header, comm)
-    matrix, notes = None, None
+    matrix, notes, doubts = None, None, None
     with together(comm):
         if comm.rank == 0:
-            file = _read(spec, Purpose("mass" if diagonal else "operator", size, operator))
-            matrix, notes = file.matrix, file.notes
+            labels = () if operator is None else operator_labels(operator)
+            file = _read(spec, Purpose("mass" if diagonal else "operator", size, operator, labels))
+            matrix, notes, doubts = file.matrix, file.notes, file.doubts
             if diagonal and _is_vector(matrix.shape):
                 matrix = sp.diags(matrix.toarray().ravel(), format="csr")
                 notes += ("took the vector for the diagonal",)
             _require_square(spec, matrix.shape)
+    for doubt in comm.bcast(doubts):
+        warnings.warn(f"{os.path.basename(spec)}: {doubt}", AccuracyWarning, stacklevel=2)
     return distribute(matrix, comm), comm.bcast(notes)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -24,6 +24,8 @@ class MatrixFile:
     """float64, of any shape, with sorted indices and no repeats. A vector is one column."""
     notes: tuple[str, ...] = ()
     """What was merged, mirrored, dropped or chosen."""
+    doubts: tuple[str, ...] = ()
+    """Those of the notes on ports or a mass that call for a warning."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Purpose:
     """The operator's number of rows, for a mass or ports."""
     operator: str | None = None
     """The operator's file, for a mass."""
+    labels: Sequence[str] = ()
+    """The names of the operator's rows, if it has any, for a mass or ports."""
 
     @property
     def square(self) -> bool:

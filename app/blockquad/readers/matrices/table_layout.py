@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -54,6 +55,8 @@ class TableLayout:
     whole: bool
     """Whether these are all the rows."""
     notes: tuple[str, ...]
+    index_heading: str = ""
+    """What stands above the names of the rows."""
 
     def corner(self) -> np.ndarray:
         """The first rows and columns, with NaN for what is missing or no number."""
@@ -61,8 +64,11 @@ class TableLayout:
         return np.array([[parse_number(field) for field in (row + [""] * width)[:width]] for row in self.rows], float)
 
 
-def find_table(path: str) -> TableLayout | None:
-    """None unless most of the first lines hold numbers."""
+def find_table(path: str, heads_names: Callable[[list[str]], bool] = lambda _: False) -> TableLayout | None:
+    """None unless most of the first lines hold numbers.
+
+    `heads_names` says of a line that it holds headings, the first of them above names, even if those are numbers.
+    """
     lines, whole = _sample(path)
     separator = declared_separator(lines[0][1]) if lines else None
     if separator:
@@ -81,12 +87,16 @@ def find_table(path: str) -> TableLayout | None:
     named = width > 1 and 2 * sum(map(is_word, cells(later, 0))) > len(later)
 
     indexed, headings, sizes, notes, skipped = named, list[str](), None, [], 0
+    index_heading = ""
     for number, fields in rows[: min(len(rows) - 1, TITLE_ROWS)]:
         first_is_quoted = dict(lines)[rows[skipped + 1][0]].startswith('"1"')  # as R writes the names of rows
-        if _heads_an_index(fields, width, cells(rows[skipped + 1 :], 0), named or first_is_quoted):
+        is_declared = len(fields) == width > 1 and not headings and heads_names(fields)
+        if is_declared or _heads_an_index(fields, width, cells(rows[skipped + 1 :], 0), named or first_is_quoted):
             indexed, headings = True, fields[1 - width :]
+            index_heading = fields[0] if len(fields) == width else ""
         elif len(fields) == width and all(map(is_word, fields)) and not fields[0].startswith("#"):
             indexed, headings = named, fields[named:]
+            index_heading = fields[0] if named else ""
         elif _is_title(fields, width):
             indexed, headings = named, []
         elif (
@@ -104,7 +114,9 @@ def find_table(path: str) -> TableLayout | None:
         notes.append("took the first column for the names of the rows")
     numbers = [fields[indexed:] for _, fields in rows[skipped:]]
     start = (rows[skipped][0], margin + indexed)
-    return TableLayout(path, separator, *start, indexed, headings, sizes, numbers, width - indexed, whole, tuple(notes))
+    return TableLayout(
+        path, separator, *start, indexed, headings, sizes, numbers, width - indexed, whole, tuple(notes), index_heading
+    )
 
 
 def _sample(path: str) -> tuple[list[tuple[int, str]], bool]:

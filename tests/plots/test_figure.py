@@ -199,3 +199,14 @@ def test_the_default_curves_are_the_strongest_couplings():
     [axes] = titled(bq.plot(model, panel="response"), "Error bound")
     labels = [text.get_text().strip() for text in axes.get_legend().get_texts()]
     assert labels[:3] == ["3 ← 2", "2 ← 1", "3 ← 1"] and not {"1 ← 0", "2 ← 0", "3 ← 0"} & set(labels)
+
+
+def test_an_entry_that_the_run_does_not_have_is_refused():
+    earth = bq.Maxwell3D(bq.Grid.padded([12, 10, 10], 20.0, 3, growth=3), 0.1)
+    a, b, c, d = (
+        bq.MagneticDipole([x, 0, 0], "z", name=name) for x, name in zip([-45, -15, 15, 45], "abcd", strict=True)
+    )
+    model = bq.reduce(earth, [a, b], receivers=[c, d], frequencies=[300], couplings=np.eye(2, dtype=bool))
+    for entry, message in [(("d", "a"), "'d' with 'a' was not computed"), ((-1, -1), "no receiver '-1'")]:
+        with pytest.raises(bq.InputError, match=message):
+            bq.plot(model, entries=[entry], panel="response")

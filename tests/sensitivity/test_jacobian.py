@@ -11,6 +11,7 @@ import scipy.linalg
 import blockquad as bq
 from blockquad.cli.main import main
 from blockquad.jobs import sensitivities
+from blockquad.model import record_of
 from launch import blockquad, on_ranks
 from plain_derivatives import CHANGES, GRID, PORTS, RECEIVERS, SIGMA, curve_errors, differences, earth, switched
 from plain_grids import plain_diffusion, port_weights
@@ -190,3 +191,20 @@ def test_a_flat_grid_is_saved_and_drawn_whole(tmp_path):
     with h5py.File(tmp_path / "s.h5") as file:
         assert np.array_equal(file["sensitivity/0/re"][0].T, jacobian.sensitivity(0, 1, 0))
     assert bq.plot(bq.load(tmp_path / "s.h5"), panel="sensitivity").axes[1].get_title() == "Coverage"
+
+
+def test_negative_indices_count_from_the_last_receiver_and_the_last_source(tmp_path):
+    ports = [bq.Point(point.at, name=name) for point, name in zip(POINTS, "abc", strict=False)]
+    jacobian = bq.jacobian(bq.Diffusion2D(FLAT, CELLS), ports[:2], receivers=ports[2:], times=[1])
+    for entry in [(-1, -1), np.array([2, 1]), ("c", -1), "c:b"]:
+        jacobian.save(tmp_path / "s.h5", entry=entry)
+        maps = record_of(bq.load(tmp_path / "s.h5")).maps
+        assert tuple(maps.entry) == ("c", "b") and np.array_equal(maps.datum[0], jacobian.sensitivity(-1, "c", "b"))
+    for entry, message in [
+        ((0, 2), "no source 2"),
+        ((0, -3), "no source -3"),
+        ((-4, 0), "no receiver"),
+        (1, "such as"),
+    ]:
+        with pytest.raises(bq.InputError, match=message):
+            jacobian.save(tmp_path / "s.h5", entry=entry)

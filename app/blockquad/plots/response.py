@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from blockquad.errors import InputError
 from blockquad.model import Model, reduction_of
 from blockquad.plots import canvas, sweeps
 from blockquad.plots.sweeps import Entry
@@ -27,6 +28,12 @@ def draw(
     estimate, x = reduction_of(model).estimate(reduction_of(model).answer(query)), np.abs(query.points)
     rows, columns = np.array(entries or sweeps.usual_entries(estimate)).T
     values, errors = estimate.value[:, rows, columns], estimate.entry_error[:, rows, columns]
+    for row, column in entries:
+        if np.isnan(estimate.value[:, row, column]).all():
+            raise InputError(
+                f"the coupling of {model.names[row]!r} with {model.names[column]!r} was not computed; "
+                'choose other entries, or run with couplings = "all"'
+            )
     is_complex = np.iscomplexobj(values)
     panels = figure.subplots(1, 3 if is_complex else 2, sharex=True)
     size, accuracy = panels[0], panels[-1]

@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from blockquad.errors import InputError
-from blockquad.model import Model, place_of, record_of
+from blockquad.model import Model, entries_named, place_of, record_of
 from blockquad.operators.grids.grid import Grid, cell_volumes, finite
 from blockquad.parallel.collective import decided
 from blockquad.quadrature.queries import Query
@@ -70,16 +70,13 @@ class Jacobian:
 
     def sensitivity(self, point: int, receiver: int | str, source: int | str) -> np.ndarray:
         """The derivative of one datum by each cell's ln σ. The point is an index, and the others may be names."""
-        count, _, ports = self.data.value.shape
+        count = len(self.data.value)
         if not isinstance(point, Integral) or not -count <= point < count:
             raise InputError(f"point must be an index below {count}, not {point!r}")
-        place = (
-            point,
-            place_of(receiver, self.model.names, "receiver"),
-            place_of(source, self.model.names[:ports], "source"),
-        )
+        place = (int(point), *self._row_and_column((receiver, source)))
         if not self._is_given[place]:
-            raise InputError(f"the coupling of {receiver!r} with {source!r} was not computed")
+            names = self.model.names
+            raise InputError(f"the coupling of {names[place[1]]!r} with {names[place[2]]!r} was not computed")
         unit = np.zeros(self._is_given.shape)
         unit[place] = 1
         return self._gradient(unit) + 1j * self._gradient(1j * unit) if self._is_complex else self._gradient(unit)
@@ -107,24 +104,37 @@ class Jacobian:
         shape = (parts * count, math.prod(self._grid.shape))
         return scipy.sparse.linalg.LinearOperator(shape, matvec, rmatvec, dtype=float)
 
-    def save(self, path: PathLike, *, entry: tuple[int | str, int | str] | None = None) -> None:
+    def save(self, path: PathLike, *, entry: str | tuple[int | str, int | str] | None = None) -> None:
         """Write the model with the diagonal and one entry's sensitivities, and an XDMF file beside it for ParaView.
 
-        entry: a receiver and a source; by default the strongest coupling.
+        entry: a receiver and a source, each by name or index, or "RECEIVER:SOURCE"; by default the strongest coupling.
         """
         for one in (path, xdmf.path_of(path)):
             decided(self._comm, partial(check_writable, one))
         names, value = self.model.names, self.data.value
-        receiver, source = entry or (strongest(self.data) or np.argwhere(self._is_given[0]).tolist())[0]
-        datum = np.array([self.sensitivity(point, receiver, source) for point in range(len(value))])
+        if entry is None:
+            entry = (strongest(self.data) or np.argwhere(self._is_given[0]).tolist())[0]
+        row, column = self._row_and_column(entry)
+        pair = (names[row], names[column])
+        datum = np.array([self.sensitivity(point, row, column) for point in range(len(value))])
         counts = told_from_zero(self.data) & ~np.eye(value.shape[1], value.shape[2], dtype=bool)
         counts = counts if counts.any() else told_from_zero(self.data)
         plain, relative = self._diagonals([np.ones(value.shape), counts / np.where(counts, np.abs(value), 1) ** 2])
         coverage = np.sqrt(relative) / cell_volumes(self._grid)
-        pair = tuple(names[place_of(one, names, "receiver")] for one in (receiver, source))
         maps = Maps(self._grid, self._query.noun, self._query.points, pair, datum, plain, coverage)
         decided(self._comm, lambda: result.write(replace(record_of(self.model), maps=maps), path))
         decided(self._comm, lambda: xdmf.describe_maps(path, maps))
+
+    def _row_and_column(self, entry: Any) -> tuple[int, int]:
+        """A negative index counts from the last row for the receiver, and from the last port for the source."""
+        names = self.model.names
+        ports = self.data.value.shape[2]
+        if isinstance(entry, str):
+            return entries_named([entry], names, ports)[0]
+        if np.shape(entry) != (2,):
+            raise InputError(f"entry must be a receiver and a source, such as {(names[-1], names[0])}, not {entry!r}")
+        receiver, source = entry
+        return place_of(receiver, names, "receiver"), place_of(source, names[:ports], "source")
 
     def _like_data(self, given: Any, name: str) -> np.ndarray:
         array = np.asarray(given)

@@ -1,6 +1,7 @@
 """Our simulation beside SimPEG's own, and the manual's inversion."""
 
 import runpy
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,10 @@ import blockquad as bq
 from launch import ROOT
 
 simpeg = pytest.importorskip("simpeg")
-pytestmark = pytest.mark.filterwarnings("ignore")
+# The meshes are rough, to be quick. Any other doubt about the accuracy fails a test.
+pytestmark = pytest.mark.filterwarnings(
+    "error::blockquad.AccuracyWarning", "ignore:the grid is too (coarse|small):blockquad.AccuracyWarning"
+)
 
 import discretize  # noqa: E402
 from simpeg.electromagnetics import frequency_domain as fdem, time_domain  # noqa: E402
@@ -92,6 +96,133 @@ def test_what_is_not_supported_is_refused_by_name():
             Simulation(MESH, unknown, sigmaMap=MAPPING)
     with pytest.raises(bq.InputError, match="not a TreeMesh"):
         Simulation(discretize.TreeMesh([4, 4, 4], diagonal_balance=False), survey())
+
+
+def small_mesh(width=20):
+    return discretize.TensorMesh(3 * [[(width, 3, -3), (width, 4), (width, 3, 3)]], "CCC")
+
+
+SMALL = small_mesh()
+SIGMA = np.where(SMALL.cell_centers[:, 2] < 0, 0.05, 1e-8)
+
+
+def coils(hertz=1000):
+    receivers = [fdem.receivers.PointMagneticFieldSecondary([[10, 10, 20]], "z", part) for part in BOTH]
+    return fdem.Survey([fdem.sources.MagDipole(receivers, hertz, location=[-10, 10, 20])])
+
+
+def small(**keywords):
+    return Simulation(**({"mesh": SMALL, "survey": coils(), "sigma": SIGMA} | keywords))
+
+
+def warnings_of(function):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", bq.AccuracyWarning)
+        function()
+    return [str(record.message) for record in caught if record.category is bq.AccuracyWarning]
+
+
+@pytest.mark.parametrize("forward_only", [False, True])
+def test_each_warning_of_the_run_arrives_once(forward_only):
+    simulation = small(sigma=1000 * SIGMA, forward_only=forward_only, solver_options={"max_steps": 2})
+    texts = warnings_of(simulation.dpred)
+    assert sum("too coarse" in text for text in texts) == 1
+    assert len(texts) == len(set(texts)) > 1
+
+
+def test_a_note_arrives_once_for_a_survey():
+    aloft = fdem.receivers.PointElectricField([[30, 0, 15]], "x", "real")
+    wire = fdem.sources.LineCurrent([aloft], 1000, location=np.array([[-40.0, 0, 0], [-20, 0, 0]]))
+    simulation = small(survey=fdem.Survey([wire]))
+    [note] = [text for text in warnings_of(simulation.dpred) if "moved" in text]
+    assert "source_list[0].receiver_list[0]" in note
+    simulation.sigma = 1.1 * SIGMA
+    assert note not in warnings_of(simulation.dpred)
+
+
+def test_solver_options_are_laid_over_the_defaults():
+    for options, tolerance in [({"max_steps": 500}, 1e-4), ({"entry_rtol": 1e-6}, 1e-6)]:
+        assert small(solver_options=options).fields().jacobian.model.info["entry_rtol"] == tolerance
+    assert small(solver_options={"steps": 3}).fields().jacobian.model.steps == 3
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"mesh": small_mesh(25)},
+        {"survey": coils(700)},
+        {"sigma": 1.5 * SIGMA},
+        {"solver_options": {"steps": 2}},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_property_set_after_a_run_is_used(change):
+    simulation = small()
+    before = simulation.dpred()
+    for name, value in change.items():
+        setattr(simulation, name, value)
+    np.testing.assert_allclose(simulation.dpred(), small(**change).dpred(), rtol=1e-9)
+    assert not np.allclose(simulation.dpred(), before, rtol=1e-4, atol=0)
+
+
+def test_changes_in_place_are_seen():
+    simulation = small(sigma=SIGMA.copy())
+    simulation.dpred()
+    simulation.sigma[:] = 1.5 * SIGMA
+    np.testing.assert_allclose(simulation.dpred(), small(sigma=1.5 * SIGMA).dpred(), rtol=1e-9)
+    simulation.solver_options["steps"] = 3
+    assert simulation.fields().jacobian.model.steps == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("mu", 2e-6, "permeability is that of free space"),
+        ("mui", np.full(SMALL.n_cells, 5e5), "permeability is that of free space"),
+        ("muMap", simpeg.maps.IdentityMap(), "permeability is that of free space"),
+        ("permittivity", 1e-10, "no displacement currents"),
+        ("mesh", discretize.TensorMesh([4, 4]), "3 axes"),
+        ("sigmamap", MAPPING, "did you mean sigmaMap"),
+        ("rtol", 1e-3, "give it in solver_options"),
+    ],
+)
+def test_what_cannot_be_used_is_refused_at_first_and_later(name, value, message):
+    with pytest.raises(bq.InputError, match=message):
+        small(**{name: value})
+    with pytest.raises(bq.InputError, match=message):
+        setattr(small(), name, value)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        (
+            {"sigma": None, "sigmaMap": simpeg.maps.ComplexMap(SMALL), "model": np.tile(SIGMA, 2)},
+            "complex conductivity",
+        ),
+        ({"sigma": np.tile(SIGMA, 3)}, "no anisotropy"),
+        ({"solver_options": {"frequencies": [5]}}, "cannot set frequencies"),
+        ({"solver_options": {"entry_tol": 1e-3}}, "did you mean entry_rtol"),
+    ],
+)
+def test_a_run_refuses_what_it_would_drop(keywords, message):
+    with pytest.raises(bq.InputError, match=message):
+        small(**keywords).dpred()
+
+
+def test_simpegs_usual_keywords_and_shapes_change_nothing():
+    expected = small().dpred()
+    usual = small(sigma=SIGMA[:, None], mu=4e-7 * np.pi, verbose=False, storeJ=True, solver=None, solver_opts={})
+    np.testing.assert_allclose(usual.dpred(), expected, rtol=1e-9)
+    with pytest.warns(UserWarning, match="solver has no effect"):
+        small(solver=simpeg.utils.get_default_solver())
+
+
+def test_a_map_that_has_no_size():
+    simulation = small(sigma=None, sigmaMap=simpeg.maps.IdentityMap())
+    rows = np.array([simulation.Jtvec(SIGMA, w) for w in np.eye(2)])
+    np.testing.assert_allclose(rows @ SIGMA, simulation.Jvec(SIGMA, SIGMA), rtol=1e-8)
+    np.testing.assert_allclose(simulation.getJtJdiag(SIGMA), (rows**2).sum(axis=0), rtol=1e-6)
 
 
 def test_the_tiny_inversion_fits_its_data_and_finds_the_conductor(tmp_path):

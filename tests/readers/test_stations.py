@@ -93,6 +93,8 @@ def test_each_column_has_its_own_unit(tmp_path):
         "X (NAD83),Y (NAD83),Z (NAVD88)",
         "x (local),y (local),RL (mAHD)",
         "x (Lambert),y (Lambert),z (masl)",
+        "# Line spacing in km; coordinates in m\nx,y,z",
+        "# Coordinates in metres, converted from feet\nx,y,z",
         "# Lines 2 km apart, flown at 200 ft\nx,y,z",
     ],
 )

@@ -79,7 +79,7 @@ def _units_elsewhere(
 ) -> list[str]:
     """Refuse a unit that a title or a column gives, since it may not be every coordinate's. A mention gets a note."""
     heading_line = layout.first_line - 1 if layout.headings else None
-    remarks = [(number, line) for number, line in above if number != heading_line]
+    remarks = [(number, clause) for number, line in above if number != heading_line for clause in line.split("; ")]
     for at, heading in enumerate(layout.headings):
         if re.fullmatch(r"(xy|xyz|z|coord\w*|elev\w*|length)?(units?|uom)", plain_heading(heading)):
             cells = {fields[at]: number for number, fields in reversed(rows) if at < len(fields)}

@@ -104,10 +104,10 @@ def without_unit(heading: str) -> str:
 
 
 def mentioned(remark: str) -> Unit | None:
-    """Feet or kilometres, if a free text names them other than in a length such as "200 ft"."""
+    """Feet or kilometres, if a free text names them other than in a length such as "200 ft", or after "from"."""
     text = re.sub(r"\b(nad|navd|ngvd|epsg|zone|fips) \d+", r"\1", _spelled(remark[:1000]))
     for unit in (SURVEY_FOOT, FOOT, KILOMETRE):
-        if _find(rf"(?<!\d )(?:{_SPELLINGS[unit]})", re.sub(r"\b([a-z]+)\d+\b", r"\1", text)):
+        if _find(rf"(?<!\d )(?<!from )(?:{_SPELLINGS[unit]})", re.sub(r"\b([a-z]+)\d+\b", r"\1", text)):
             return unit
     return None
 

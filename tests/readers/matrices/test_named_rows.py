@@ -68,6 +68,16 @@ def test_nodes_that_are_not_listed_get_zero(tmp_path):
     assert file.matrix.toarray().ravel().tolist() == [0, 1, 0, -1] and "took 0 at the other 2" in file.notes[-1]
 
 
+def test_a_row_behind_a_comment_mark_is_a_doubt(tmp_path):
+    assert "line 2 looks like a node's row" in read(tmp_path, "node,p\n**Aue**,1\nBonn,-1\nCelle,2").doubts[0]
+
+
+@pytest.mark.parametrize(("labels", "doubts"), [(["1", "2", "3", "4"], 0), (TOWNS, 1)])
+def test_nodes_that_are_only_counted_keep_their_order(tmp_path, labels, doubts):
+    file = read(tmp_path, "node,p,q\n0,0,5\n1,2.5,0\n2,0,-5\n3,-2.5,0", labels)
+    assert file.matrix.toarray().tolist() == PORTS and len(file.doubts) == doubts
+
+
 def test_names_that_cannot_be_checked_are_a_doubt(tmp_path):
     file = read(tmp_path, "node,p\nd,1\nc,2\nb,3\na,4", labels=[])
     assert file.matrix.toarray().ravel().tolist() == [1, 2, 3, 4] and "in their order" in file.doubts[0]
@@ -80,6 +90,8 @@ def test_names_that_cannot_be_checked_are_a_doubt(tmp_path):
         ("node,p\nAue,1\nBonn,-1\nAue,2\nCelle,0", TOWNS, "line 4.*'Aue' is there twice"),
         ("port,Aue,Bonn,Aue\np,1,2,3\nq,4,5,6", TOWNS, "headings.*'Aue' is there twice"),
         ("node,p\na,1\nb,2\na,3\nc,4", [], "line 4.*'a' is there twice"),
+        ("node,p,q\nAue,#REF!,0\nBonn,-1,0\nCelle,0,1", TOWNS, "line 2: the node 'Aue' has '#REF! 0' in place"),
+        ("node,p\nAue,one\nBonn,-1\nCelle,0", TOWNS, "line 2: the node 'Aue' has 'one' in place"),
         ("node,p\na,1\nb,2", [], "has 4 rows, not 2"),
         ("node,p\n1,1\n3,2\n2,3\n4,4", [], "line 4.*2 follows 3"),
         ("node,port,value\n7,1,1\n12,1,-1", ["7", "12", "31", "40"], "triplets go by row"),

@@ -19,7 +19,9 @@ from blockquad.readers.decimals import parse_number
 from blockquad.readers.matrices.meaning import is_index, triplet_columns
 from blockquad.readers.matrices.number_table import NumberTable
 from blockquad.readers.matrices.stored import MatrixFile, Purpose
-from blockquad.readers.table import excerpt
+from blockquad.readers.matrices.table_layout import TABLE_COMMENT
+from blockquad.readers.table import excerpt, split_line
+from blockquad.readers.text import numbered_lines, read_pieces
 
 _NODE = re.compile(r"(node|bus|vertex|junction)(s|ids?|names?|labels?|no|nr|num|number|i|index)?|vertices")
 _NAME = re.compile(r"names?|labels?")
@@ -98,7 +100,8 @@ def read_by_name(table: NumberTable, purpose: Purpose) -> MatrixFile | None:
             raise InputError(f"{layout.path}: the columns of a mass need the same names as its rows")
     file = _placed(values, table.names, table.error, purpose, rows, is_square=is_square)
     reordered = ("put the columns in the order of the rows' names",) if values is not table.values else ()
-    return replace(file, notes=(*table.notes, *reordered, *file.notes))
+    skipped = _check_skipped_lines(table, rows) if len(table.names) < purpose.size else []
+    return replace(file, notes=(*table.notes, *reordered, *file.notes, *skipped), doubts=(*file.doubts, *skipped))
 
 
 def doubts_on(table: NumberTable, purpose: Purpose) -> list[str]:
@@ -137,6 +140,31 @@ def _check_entries(table: NumberTable, purpose: Purpose) -> None:
                 f"{table.layout.path}: lists entries by node, but triplets go by row; head them 'row, column, value' "
                 "and give rows, or give each node one line, with its name first"
             )
+
+
+def _check_skipped_lines(table: NumberTable, rows: dict[str, int]) -> list[str]:
+    """A node that is not listed gets 0, so its line must not be lost as a title or a comment. Returns doubts."""
+    layout = table.layout
+    lines_read = set(table.lines.tolist())
+    listed = {_row(name, rows) for name in table.names}
+    doubts = []
+    for number, line in numbered_lines(read_pieces(layout.path)):
+        if number in lines_read:
+            continue
+        fields = split_line(line.decode(errors="ignore"), layout.separator)[max(layout.first_column - 1, 0) :]
+        if len(fields) != 1 + layout.width:
+            continue
+        name, *values = fields
+        row = _row(name, rows)
+        if TABLE_COMMENT.match(line):
+            if are_numbers(values):
+                doubts.append(f"line {number} looks like a node's row, but was skipped as a comment")
+        elif row is not None and row not in listed and not _NODE.fullmatch(plain_heading(name)):
+            raise InputError(
+                f"{layout.path}, line {number}: the node {excerpt(name)} has {excerpt(' '.join(values))} in place of "
+                "numbers; correct that, or if these are headings, call the first one 'node'"
+            )
+    return doubts[:1]
 
 
 def _is_whole_mass(table: NumberTable, purpose: Purpose) -> bool:
@@ -200,7 +228,12 @@ def _placed(
         raise error(0, f"has {values.shape[1]} columns of numbers; a mass has one, its diagonal, or one for each row")
     has_labels = bool(rows) and not (is_count(purpose.labels) and all(map(is_word, names)))
     doubts: tuple[str, ...] = ()
-    if has_labels:
+    is_count_of_rows = len(names) == size and is_count(names)
+    if has_labels and is_count_of_rows and any(_row(name, rows) is None for name in names):
+        places = np.arange(size)
+        note = "the rows' numbers are not the operator's names for its nodes, so the rows were taken in their order"
+        doubts = () if is_count(purpose.labels) else (note,)
+    elif has_labels:
         places = _matched(names, error, purpose, rows)
         note = f"matched {counted(len(names), 'name')} to the operator's nodes"
         if len(names) < size:

@@ -30,8 +30,8 @@ def saved(write, *arguments, **options):
     return buffer.getvalue()
 
 
-def petsc(matrix, index=">i4", scalar=">f8"):
-    integers = [1211216, *matrix.shape, matrix.nnz, *np.diff(matrix.indptr), *matrix.indices]
+def petsc(matrix, index=">i4", scalar=">f8", count=None):
+    integers = [1211216, *matrix.shape, count or matrix.nnz, *np.diff(matrix.indptr), *matrix.indices]
     return np.array(integers, index).tobytes() + matrix.data.astype(scalar).tobytes()
 
 
@@ -119,6 +119,7 @@ def test_other_kinds_of_numbers(tmp_path):
         (saved(np.save, B[:, 1]), B[:, 1:]),
         (petsc(A, scalar=">f4"), A),
         (petsc(A, scalar=">c16"), A),
+        (petsc(A, count=2**31 - 1), A),
     ]:
         assert (read_matrix(written(tmp_path, content)).matrix != sp.csr_matrix(expected)).nnz == 0
 
@@ -146,6 +147,8 @@ REFUSALS = {
     "no numeric matrix": saved(scipy.io.savemat, {"title": "x"}),
     "1,000,000,000,000 entries.* cut short": np.array([1211216, 9, 9, 10**12], ">i8").tobytes(),
     "row 2 has column 3, out of range": petsc(A).replace(b"\0\0\0\4\0\0\0\6", b"\0\0\0\3\0\0\0\6"),
+    "with 6 entries.* cut short": petsc(A, count=2**31 - 1)[:-8],
+    "with 2,147,483,647 entries.* cut short": petsc(A, ">i8", count=2**31 - 1),
     "rows hold 7 entries": petsc(A).replace(b"\0\0\0\6\0\0\0\2", b"\0\0\0\6\0\0\0\3"),
 }
 
@@ -217,6 +220,7 @@ def test_loading_onto_ranks(tmp_path, ranks):
     big = sp.vstack([np.ones((5, 60)), sp.random(55, 60, 0.05, random_state=0)], format="csr")
     one = sp.csr_matrix([[3.0]])
     good = {"32": petsc(big), "64": petsc(big, ">i8"), "gzip": gzip.compress(petsc(big)), "npz": FILES["npz csr"](big)}
+    good["capped count"] = petsc(big, count=2**31 - 1)
     bad = {"not square": petsc(A[:3]), "4 × 2": saved(np.save, B), "complex": petsc(COMPLEX, scalar=">c16")}
     bad["cut short"] = petsc(big)[:-8]
     specs = {name: written(tmp_path, data, f"{at}") for at, (name, data) in enumerate((good | bad).items())}

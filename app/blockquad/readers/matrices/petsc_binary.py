@@ -2,7 +2,7 @@
 
 All numbers are big-endian. A sparse matrix is: class, rows, columns, entries; the length of each row; the column of
 each entry; the values. A dense matrix has -1 for its entries, and then its values by rows. A vector is: class, rows;
-the values.
+the values. Where the count of entries overflows a 32-bit index, PETSc writes 2³¹ − 1, and the rows' lengths tell it.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from blockquad.readers.text import opened
 _MATRIX, _VECTOR = 1211216, 1211214
 _CLASSES = range(1211211, 1211230)  # of everything that PETSc may write next in the file
 _ROWS_AT_ONCE = 1 << 20
+_CAPPED_COUNT = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,9 @@ def read_header(path: str) -> Header:
         if min(rows, columns) < 1 or entries < 0:
             raise InputError(f"{path}: a {rows} × {columns} matrix with {entries} entries is empty or damaged")
         header = Header(path, index, np.dtype(">f8"), (rows, columns), entries, dense, words * index.itemsize)
+        if not dense and index.itemsize == 4 and entries == _CAPPED_COUNT:
+            entries = sum(int(lengths.sum()) for lengths in _row_lengths(header))
+            header = replace(header, entries=entries)
         size = stream.seek(0, os.SEEK_END)
         for scalar in map(np.dtype, (">f8", ">c16", ">f4")):
             end = header.values_at + entries * scalar.itemsize

@@ -4,7 +4,7 @@ import pytest
 
 from blockquad.errors import InputError
 from blockquad.parallel import vendor
-from blockquad.parallel.launcher import check_before_start, check_launch, current_launch
+from blockquad.parallel.launcher import check_before_start, check_launch, current_launch, is_a_copy
 
 ALLOCATION = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "64", "SLURM_NPROCS": "64"}
 STEP = ALLOCATION | {"SLURM_STEP_NUM_TASKS": "64", "SLURM_PROCID": "0"}
@@ -13,7 +13,7 @@ STEP = ALLOCATION | {"SLURM_STEP_NUM_TASKS": "64", "SLURM_PROCID": "0"}
 @pytest.fixture
 def environment(monkeypatch):
     for name in list(os.environ):
-        if name.startswith(("SLURM_", "PMI_", "PMIX_", "OMPI_COMM_", "MV2_")):
+        if name.startswith(("SLURM_", "PMI_", "PMIX_", "OMPI_COMM_", "MV2_", "MPI_LOCAL")):
             monkeypatch.delenv(name)
     return lambda variables: [monkeypatch.setenv(*pair) for pair in variables.items()]
 
@@ -43,6 +43,8 @@ def test_a_process_that_is_meant_to_be_alone_is_accepted(environment, variables)
         ({"PMI_SIZE": "2", "PMI_RANK": "1"}, "PMI_SIZE=2"),
         ({"MV2_COMM_WORLD_SIZE": "3"}, "MV2_COMM_WORLD_SIZE=3"),
         (STEP, "SLURM_STEP_NUM_TASKS=64.*srun --mpi=pmi"),
+        (STEP | {"PMI_SIZE": "64"}, "PMI_SIZE=64.*Try `srun --mpi=pmi"),
+        (STEP | {"PMI_SIZE": "64", "MPI_LOCALNRANKS": "1"}, "PMI_SIZE=64.*came with Some MPI"),
         (STEP | {"SLURM_PTY_PORT": "4000", "SLURM_PROCID": "5"}, "SLURM_STEP_NUM_TASKS=64"),
         (STEP | {"SLURM_PTY_PORT": "4000", "PMI_SIZE": "2"}, "PMI_SIZE=2"),
     ],
@@ -59,6 +61,14 @@ def test_the_rank_comes_from_the_innermost_launcher():
     assert (launch.rank, launch.size) == (3, 8)
 
 
+@pytest.mark.parametrize(
+    ("command", "expected"), [("blockquad", True), ("/opt/bq/bin/blockquad", True), ("/opt/blockquad/farm.sh", False)]
+)
+def test_a_copy_of_the_command_is_known_with_or_without_its_path(command, expected):
+    variables = {"OMPI_COMMAND": command, "OMPI_NUM_APP_CTX": "1", "OMPI_COMM_WORLD_RANK": "1"}
+    assert is_a_copy(variables) == expected
+
+
 MPICH = "MPICH Version:      5.0.1\nMPICH configure:    --prefix=/opt/pmix-free --with-pm=hydra"
 
 
@@ -66,6 +76,8 @@ MPICH = "MPICH Version:      5.0.1\nMPICH configure:    --prefix=/opt/pmix-free 
     ("library", "interface"),
     [
         ("Open MPI v4.1.4, package: Debian OpenMPI", " --mpi=pmix"),
+        ("", " --mpi=pmix"),
+        ("MVAPICH2 Version      : 2.3.7", " --mpi=pmi2"),
         (MPICH, " --mpi=pmi2"),
         (MPICH + " --with-pmix=/usr", " --mpi=pmix"),
         ("Intel(R) MPI Library 2021.9 for Linux* OS", " --mpi=pmi2"),

@@ -43,7 +43,8 @@ def current_launch(environment: Mapping[str, str] = os.environ) -> Launch | None
 
 def is_a_copy(environment: Mapping[str, str] = os.environ) -> bool:
     """Whether rank 0 is known to run this very command. Only Open MPI tells; a task farm goes through a shell."""
-    is_direct = environment.get("OMPI_COMMAND") == "blockquad" and environment.get("OMPI_NUM_APP_CTX") == "1"
+    command = os.path.basename(environment.get("OMPI_COMMAND", ""))  # Open MPI 5 keeps the path that was typed.
+    is_direct = command == "blockquad" and environment.get("OMPI_NUM_APP_CTX") == "1"
     return is_direct and environment.get("OMPI_COMM_WORLD_RANK", "0") != "0"
 
 
@@ -66,9 +67,16 @@ def check_launch(world_size: int, library: str) -> None:
         raise _refusal(launch, library, trouble)
 
 
+def _is_from_srun(launch: Launch) -> bool:
+    """`srun --mpi=pmi2` sets PMI's variables as MPICH's mpiexec does, but then its own agree with them."""
+    has_same_size = os.environ.get("SLURM_STEP_NUM_TASKS") == str(launch.size)
+    is_hydra = "MPI_LOCALNRANKS" in os.environ
+    return launch.launcher == "srun" or (launch.variable == "PMI_SIZE" and has_same_size and not is_hydra)
+
+
 def _refusal(launch: Launch, library: str, trouble: str) -> InputError:
-    if launch.launcher == "srun":
-        remedy = f"Use an interface that this MPI speaks, as in `{vendor.srun_line()}` (see `srun --mpi=list`)"
+    if _is_from_srun(launch):
+        remedy = f"Try `{vendor.srun_line()}` first; `srun --mpi=list` shows the interfaces that the site has"
     else:
         remedy = (
             f"Use the mpiexec that came with {library}, which `blockquad doctor` names, or build mpi4py and PETSc "

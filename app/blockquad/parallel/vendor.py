@@ -11,8 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-SRUN_INTERFACES = {"Open MPI": " --mpi=pmix", "CRAY": "", "HPE": ""}
-"""By the MPI's own description. Cray's speaks its site's default, and the other relatives of MPICH speak PMI-2."""
+SRUN_INTERFACES = {"CRAY": "", "HPE": "", "Intel(R) MPI": " --mpi=pmi2", "MVAPICH": " --mpi=pmi2"}
+"""The exceptions to PMIx, by the MPI's own description. Cray's speaks its site's default."""
 
 
 @functools.cache
@@ -38,7 +38,8 @@ def lacks_pmix() -> bool:
 
 
 def srun_line() -> str:
-    usual = " --mpi=pmix" if description().startswith("MPICH") and not lacks_pmix() else " --mpi=pmi2"
+    """With PMIx, unless the MPI is known to want another interface."""
+    usual = " --mpi=pmi2" if lacks_pmix() else " --mpi=pmix"
     interface = next((flag for word, flag in SRUN_INTERFACES.items() if word in description()), usual)
     return f"srun{interface} --kill-on-bad-exit"
 

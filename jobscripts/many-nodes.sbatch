@@ -13,6 +13,9 @@
 # module load python openmpi petsc slepc
 BLOCKQUAD=${BLOCKQUAD:-blockquad}
 LAUNCHER=${LAUNCHER:-$("$BLOCKQUAD" doctor --launcher srun)} # with the --mpi that suits its MPI
+# Keep to srun if you can. SLURM's SIGTERM also reaches an mpiexec's daemons on the other nodes, which then kill the ranks.
+# Under Open MPI 5's, a cancelled job so keeps only its last checkpoint.
+export OMPI_MCA_odls_base_sigkill_timeout=4 # Open MPI 4's cancelled mpiexec kills its ranks after twice this, in seconds.
 
 set -euo pipefail
 read -ra launcher <<<"$LAUNCHER"

@@ -16,7 +16,7 @@ BLOCKQUAD=${BLOCKQUAD:-blockquad}
 LAUNCHER=${LAUNCHER:-$("$BLOCKQUAD" doctor --launcher srun)} # with the --mpi that suits its MPI
 MARGIN_SECONDS=${MARGIN_SECONDS:-180} # The run ends this long before the time limit. The signal above is a fallback.
 MAX_REQUEUES=${MAX_REQUEUES:-20}
-export OMPI_MCA_odls_base_sigkill_timeout=4 # A cancelled mpiexec kills its ranks after twice this many seconds.
+export OMPI_MCA_odls_base_sigkill_timeout=4 # Open MPI 4's cancelled mpiexec kills its ranks after twice this, in seconds.
 
 set -uo pipefail
 read -ra launcher <<<"$LAUNCHER"
@@ -32,12 +32,22 @@ fi
 written() { stat --format=%y "$output" 2>/dev/null; }
 before=$(written)
 
+# Open MPI 5's mpiexec kills its ranks a quarter of a second after it passes on SIGTERM, and has no setting for that.
+# So it starts with that signal blocked, and the ranks get theirs directly.
+block_term='import os, signal, sys
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+os.execvp(sys.argv[1], sys.argv[1:])'
+if [[ $("${launcher[0]}" --version 2>&1) == *"(Open MPI) "[5-9]* ]]; then
+    launcher=(python3 -c "$block_term" "${launcher[@]}")
+fi
+
 # A shell runs its traps only between commands, so the launcher goes in the background.
 "${launcher[@]}" "$BLOCKQUAD" run "$problem" -o "$output" --resume "${limit[@]}" "${@:3}" &
 run=$!
 cancelled=false
 trap 'kill -USR1 $run' USR1
-trap 'cancelled=true' TERM # The ranks get it too, and need time to write. SLURM requeues a preempted job itself.
+# The ranks get SIGTERM too, and need time to write. SLURM requeues a preempted job itself.
+trap 'cancelled=true' TERM
 while kill -0 $run 2>/dev/null; do wait $run; done
 wait $run
 status=$?

@@ -57,6 +57,10 @@ def wait_for(condition):
         time.sleep(0.0005)
 
 
+def is_writing(pids):
+    return any(name.startswith(f".out.h5.{pid}-") for name in os.listdir() for pid in pids)
+
+
 def test_kills_at_random_moments_lose_nothing(unbroken):
     chance, steps, during_a_write = random.Random(0), 0, 0
     arguments = [*PROBLEM, "--resume", "--set", "solver.checkpoint_seconds=0.001"]
@@ -67,11 +71,11 @@ def test_kills_at_random_moments_lose_nothing(unbroken):
         wait_for(lambda: os.path.exists("out.h5"))
         time.sleep(chance.uniform(0, 0.1))
         if kill % 2:
-            wait_for(lambda pids=pids: any(os.path.exists(f".out.h5.{pid}.partial") for pid in pids))
+            wait_for(lambda pids=pids: is_writing(pids))
         for pid in pids:
             os.kill(pid, signal.SIGKILL)
         job.communicate(timeout=60)
-        during_a_write += any(os.path.exists(f".out.h5.{pid}.partial") for pid in pids)
+        during_a_write += is_writing(pids)
         assert bq.load("out.h5").steps >= steps
         steps = bq.load("out.h5").steps
     process = blockquad(*PROBLEM, "--resume", ranks=2)

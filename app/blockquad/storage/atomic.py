@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import glob
 import os
+import secrets
 import shutil
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +15,11 @@ from pathlib import Path
 from blockquad.errors import InputError, OutputError
 
 PathLike = str | os.PathLike[str]
+
+STALE_SECONDS = 600
+"""A partial file that nobody has written to for so long is taken for a killed run's."""
+LONGEST_STEM = 100
+"""The bytes of a file's name that its partial files repeat. Most file systems allow a name 255."""
 
 
 def check_writable(path: PathLike) -> None:
@@ -38,8 +45,17 @@ def check_beside_model(path: PathLike, flag: str, model: PathLike) -> None:
 
 
 def partial_path(path: PathLike) -> Path:
+    """A name beside `path` that was never used. An NFS client may take a used name for the file that once had it."""
     target = Path(os.path.realpath(path))
-    return target.with_name(f".{target.name[:100]}.{os.getpid()}.partial")
+    return target.with_name(f"{_stem(target)}.{os.getpid()}-{secrets.token_hex(6)}.partial")
+
+
+def _stem(target: Path) -> str:
+    """What the names of a file's partial files start with, and those of no other file."""
+    name = os.fsencode(target.name)
+    if len(name) <= LONGEST_STEM:
+        return f".{target.name}"
+    return f".{name[:LONGEST_STEM].decode(errors='ignore')}-{zlib.crc32(name):08x}"
 
 
 @contextmanager
@@ -54,15 +70,21 @@ def writing(path: PathLike) -> Iterator[None]:
         raise OutputError(f"cannot write {path}: {error.strerror or error}{kept}") from None
 
 
-def begin(path: PathLike, *, age: float = 600) -> Path:
-    """Where to write. Removes what killed runs left beside `path`, if it is too old, in seconds, to be a live one's."""
-    partial = partial_path(path)
-    for stale in partial.parent.glob(glob.escape(partial.name.rsplit(".", 2)[0]) + ".*.partial"):
+def begin(path: PathLike, *, age: float = STALE_SECONDS) -> Path:
+    """Where to write, after `remove_stale`."""
+    remove_stale(path, age=age)
+    return partial_path(path)
+
+
+def remove_stale(path: PathLike, *, age: float) -> None:
+    """Remove what killed runs left beside `path`, if it is too old, in seconds, to be a live one's."""
+    target = Path(os.path.realpath(path))
+    stem = _stem(target)
+    for stale in target.parent.glob(f"{glob.escape(stem)}.*.partial"):
         with suppress(OSError):
             is_old = age == 0 or time.time() - stale.stat().st_mtime > age
-            if is_old and stale.name.rsplit(".", 2)[0] == partial.name.rsplit(".", 2)[0]:
+            if is_old and stale.name.rsplit(".", 2)[0] == stem:
                 stale.unlink()
-    return partial
 
 
 def commit(partial: Path, path: PathLike) -> None:

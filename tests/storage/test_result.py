@@ -9,7 +9,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.problem.file import read_problem
-from blockquad.storage import atomic, result
+from blockquad.storage import atomic, result, seal
 from launch import blockquad
 from references import as_matrices, assert_bounded, graph_case, maxwell_case, transfer
 
@@ -50,7 +50,9 @@ def test_a_file_of_format_1_opens_and_resumes(tmp_path):
     assert_bounded(bq.load(tmp_path / "version1.h5").resolvent([0.5]), truth)
 
 
-@pytest.mark.parametrize(("name", "version", "kept"), [("version1-pole", 1, False), ("version2", 2, True)])
+@pytest.mark.parametrize(
+    ("name", "version", "kept"), [("version1-pole", 1, False), ("version2", 2, True), ("version3", 3, True)]
+)
 def test_a_checkpoint_with_a_pole_opens_and_resumes(tmp_path, name, version, kept):
     problem = read_problem(SAMPLES / "version1.toml")
     operator = bq.Maxwell3D(problem.grid, problem.medium, mu=problem.mu)
@@ -65,6 +67,11 @@ def test_a_checkpoint_with_a_pole_opens_and_resumes(tmp_path, name, version, kep
     assert process.returncode == 0 and "resuming from step 3" in process.stdout
     assert ("taken again" in process.stdout) != kept and bq.load(tmp_path / "version1.h5").info["pole"] == 2.0
     assert_bounded(bq.load(tmp_path / "version1.h5").resolvent([0.5, 1j]), truth)
+
+
+def test_the_seal_of_format_3_is_still_understood():
+    with open(SAMPLES / "version3.h5", "rb") as stream:
+        assert seal.state_of(stream) is seal.State.INTACT
 
 
 def test_a_damaged_basis_is_refused(tmp_path):

@@ -43,6 +43,7 @@ def write_products(job: Job, model: Model, entry: tuple[int, int] | None) -> Acc
         control.unsaved(True)
     if job.comm.rank == 0 and control.pass_file is not None:
         atomic.discard(Path(control.pass_file))
+        atomic.remove_stale(control.pass_file, age=0)
     is_final = not job.keeps_checkpoint and model.info["stopped"] not in RESUMABLE
     if (output := control.output) is not None and is_final and (control.fields or control.sensitivity):
         decided(job.comm, lambda: model.save(output))
@@ -53,9 +54,9 @@ def _by_second_pass(job: Job, run: PlainRun, model: Model) -> np.ndarray | Accur
     control, path, work = job.control, job.control.pass_file, SecondPass(run)
     key = _key(run, model)
     if control.resume and path is not None and decided(job.comm, lambda: os.path.exists(path)):
-        is_restored = second_pass.restore(path, work, key)
+        obstacle = second_pass.restore(path, work, key)
         if job.comm.rank == 0:
-            remark = f"goes on from step {run.count:,}" if is_restored else "begins again, for other ranks or points"
+            remark = f"goes on from step {run.count:,}" if obstacle is None else f"begins again, as {obstacle}"
             log.info(f"the pass for the fields {remark}")
 
     def save() -> None:

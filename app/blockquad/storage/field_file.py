@@ -38,6 +38,6 @@ def write(path: PathLike, rows: np.ndarray, fields: np.ndarray, task: Task) -> N
                 xdmf.add_grid(file, operator)
 
     dataset = blocks.Spread((operator.size, *values.shape[1:]), np.dtype(values.dtype), lambda: values)
-    blocks.write(path, head, {"fields": dataset}, rows, operator.comm, finish=add_grid)
+    blocks.write(path, head, {"fields": dataset}, rows, operator.comm, with_checksums=False, finish=add_grid)
     if grid is not None:
         decided(operator.comm, lambda: xdmf.describe_fields(path, grid, query, names, np.iscomplexobj(values)))

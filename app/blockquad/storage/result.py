@@ -25,14 +25,16 @@ from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Known, Reduction
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
-from blockquad.storage import earth, maps
+from blockquad.storage import earth, maps, seal
 from blockquad.storage.atomic import PathLike, replacing
 from blockquad.storage.maps import Maps
 from blockquad.version import __version__
 
 FORMAT = "blockquad"
-FORMAT_VERSION = 2
-"""A model with no bands, groups, moments, `lowest` or `steady` is written as version 1, which has all that it needs."""
+FORMAT_VERSION = 3
+"""A file has the lowest version that holds it. 2 added bands, groups, moments, `lowest` and `steady`; 3 added the
+checksums of a checkpoint's blocks."""
+REMEDY = "Restore it from a copy, or remove it and run again from the start"
 UNREADABLE = (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, OverflowError)
 """What a damaged file can raise."""
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py")
@@ -50,20 +52,22 @@ class Record:
 
 
 def write(record: Record, path: PathLike) -> None:
-    with replacing(path) as partial:
-        partial.write_bytes(image(record))
+    with replacing(path) as partial, open(partial, "w+b") as stream:
+        stream.write(image(record))
+        seal.append(stream)
 
 
-def image(record: Record) -> bytes:
-    """The bytes of the file. It is built in memory, because HDF5 does not recover from a write that fails."""
+def image(record: Record, *, least_version: int = 1) -> bytes:
+    """The file's HDF5 content. It is built in memory, because HDF5 does not recover from a write that fails."""
     reduction, info, buffer = record.reduction, dict(record.info), io.BytesIO()
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     versions = info.pop("versions", None) or {"blockquad": __version__} | loaded
     medium = reduction.medium
     is_plain = isinstance(reduction, Recurrence) and reduction.lowest == 0 and reduction.steady is None
     is_plain &= medium is None or medium.moments is None
-    with h5py.File(buffer, "w", libver=("v108", "v110")) as file:
-        file.attrs.update(format=FORMAT, format_version=1 if is_plain else 2, unbounded=reduction.unbounded)
+    version = max(least_version, 1 if is_plain else 2)
+    with h5py.File(buffer, "w", libver=seal.LIBVER) as file:
+        file.attrs.update(format=FORMAT, format_version=version, unbounded=reduction.unbounded)
         file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
         for name, content in (("info", info), ("names", record.names), ("versions", versions)):
             file[name] = json.dumps(content, default=_plain)
@@ -99,25 +103,37 @@ def read(path: PathLike) -> Record:
 
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[h5py.File]:
-    """A result file, for reading. Whatever is wrong with it comes out as an InputError."""
+def opened(path: PathLike, *, check_seal: bool = True) -> Iterator[h5py.File]:
+    """A result file, for reading. Whatever is wrong with it comes out as an InputError.
+
+    Turn off `check_seal` only for a file that has just passed that check.
+    """
     try:
         stream = open(path, "rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     try:
-        with stream, h5py.File(stream, "r") as file:
-            if file.attrs.get("format") != FORMAT:
-                raise InputError(f"{path} is an HDF5 file, but not a blockquad result")
-            if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has the format version {version}, and this blockquad reads up to {FORMAT_VERSION}; upgrade"
-                )
-            yield file
+        with stream:
+            if check_seal and seal.state_of(stream) is seal.State.BROKEN:
+                raise InputError(f"{path} is damaged: its bytes do not match their checksum. {REMEDY}")
+            with h5py.File(stream, "r") as file:
+                _check_format(path, file)
+                yield file
     except InputError:
         raise
     except UNREADABLE as error:
-        raise InputError(f"{path} is not a blockquad result, or is damaged: {error}") from None
+        raise InputError(
+            f"{path} is not a blockquad result, or is damaged: {error}. If a run wrote it, {REMEDY.lower()}"
+        ) from None
+
+
+def _check_format(path: PathLike, file: h5py.File) -> None:
+    if file.attrs.get("format") != FORMAT:
+        raise InputError(f"{path} is an HDF5 file, but not a blockquad result")
+    if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the format version {version}, and this blockquad reads up to {FORMAT_VERSION}; upgrade"
+        )
 
 
 def _write_reduction(parent: h5py.Group, reduction: Reduction) -> None:

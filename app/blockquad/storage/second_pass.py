@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import io
 import json
-from contextlib import suppress
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
+from blockquad.errors import InputError
 from blockquad.krylov.fields import SecondPass
 from blockquad.krylov.kernels.base import Frozen
-from blockquad.parallel.collective import gathered
-from blockquad.storage import blocks
+from blockquad.parallel.collective import decided, gathered, together
+from blockquad.storage import blocks, checksum, seal
 from blockquad.storage.atomic import PathLike
 from blockquad.storage.result import UNREADABLE, read_tridiagonal, write_tridiagonal
 
@@ -28,7 +30,7 @@ def write(path: PathLike, work: SecondPass, key: dict[str, Any]) -> None:
 
     def head() -> bytes:
         buffer = io.BytesIO()
-        with h5py.File(buffer, "w") as file:
+        with h5py.File(buffer, "w", libver=seal.LIBVER) as file:
             file.attrs["format"], file["key"] = FORMAT, json.dumps(key)
             write_tridiagonal(file.create_group("reference"), work.reference)
             write_tridiagonal(file.create_group("repeat"), run.tridiagonal)
@@ -40,19 +42,54 @@ def write(path: PathLike, work: SecondPass, key: dict[str, Any]) -> None:
         return blocks.Spread((run.task.operator.size, values.shape[1]), values.dtype, lambda: values)
 
     arrays = dict(zip(ARRAYS, (work.total, frozen.current, frozen.previous), strict=True))
-    blocks.write(path, head, {name: spread(values) for name, values in arrays.items()}, run.kernel.rows, run.comm)
+    datasets = {name: spread(values) for name, values in arrays.items()}
+    blocks.write(path, head, datasets, run.kernel.rows, run.comm, with_checksums=True)
 
 
-def restore(path: PathLike, work: SecondPass, key: dict[str, Any]) -> bool:
-    """Whether the file was whole and had this key, so that `work` goes on from it. Collective."""
-    run, found = work.run, None
-    # The pass can always begin again, so a file that cannot be read is no error.
-    with suppress(*UNREADABLE), open(path, "rb") as stream, h5py.File(stream, "r") as file:
-        if file.attrs["format"] == FORMAT and json.loads(file["key"][()]) == key:
-            total, current, previous = (blocks.rows_of(file[name], run.kernel.rows) for name in ARRAYS)
-            reference, repeat = (read_tridiagonal(file[name]) for name in ("reference", "repeat"))
-            found = reference, repeat, total, Frozen(current, previous, file[f"notes/{run.comm.rank}"][()].tobytes())
-    if run.comm.allreduce(found is None) or found is None:
-        return False
-    work.restore(*found)
-    return True
+def restore(path: PathLike, work: SecondPass, key: dict[str, Any]) -> str | None:
+    """Make `work` go on from the file, or else say why it cannot. Collective.
+
+    The pass can always begin again, so a file that cannot be used is no error.
+    """
+    try:
+        decided(work.run.comm, lambda: _check(path, key))
+        _load(path, work)
+    except InputError as refusal:
+        return str(refusal)
+    return None
+
+
+def _check(path: PathLike, key: dict[str, Any]) -> None:
+    with _reading(path) as stream:
+        state = seal.state_of(stream)
+        if state is not seal.State.INTACT:
+            raise InputError(f"{path} is damaged" if state is seal.State.BROKEN else f"{path} has no checksums")
+        with h5py.File(stream, "r") as file:
+            if file.attrs["format"] != FORMAT or json.loads(file["key"][()]) != key:
+                raise InputError(f"{path} is for other ranks or points")
+
+
+def _load(path: PathLike, work: SecondPass) -> None:
+    comm = work.run.comm
+    rows = work.run.kernel.rows
+    with together(comm), _reading(path) as stream, h5py.File(stream, "r") as file:
+        arrays = {name: blocks.rows_of(file[name], rows) for name in ARRAYS}
+        stored = {name: int(file[name].attrs[blocks.CHECKSUM]) for name in ARRAYS}
+        reference = read_tridiagonal(file["reference"])
+        repeat = read_tridiagonal(file["repeat"])
+        notes = file[f"notes/{comm.rank}"][()].tobytes()
+    computed = {name: checksum.of_rows(rows, values, comm) for name, values in arrays.items()}
+    if comm.allreduce(computed != stored):
+        raise InputError(f"{path} is damaged")
+    work.restore(reference, repeat, arrays["sum"], Frozen(arrays["current"], arrays["previous"], notes))
+
+
+@contextmanager
+def _reading(path: PathLike) -> Iterator[BinaryIO]:
+    try:
+        with open(path, "rb") as stream:
+            yield stream
+    except InputError:
+        raise
+    except UNREADABLE as error:
+        raise InputError(f"{path} cannot be read: {error}") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import re
@@ -15,9 +16,14 @@ from blockquad.errors import InputError
 from blockquad.parallel.collective import decided
 from blockquad.storage import xdmf
 from blockquad.storage.atomic import PathLike, check_writable
+from blockquad.storage.visibility import unseen_folder
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+SHARED_FOLDER = "Every rank writes its own rows, so choose a folder that all nodes share; /tmp is often a node's own"
+
+log = logging.getLogger("blockquad")
 
 Listener = Callable[[int, float], object] | bool | None
 """Told the steps and the relative error bound; or True for the usual line."""
@@ -76,9 +82,22 @@ class Control:
         if isinstance(self.stop, Watch):
             self.stop.unsaved(has_work)
 
-    def check_outputs(self, comm: MPI.Comm, inputs: Iterable[str] = ()) -> None:
-        """Refuse, before the run, a file that cannot be written or that is also an input. Collective."""
+    def check_outputs(self, comm: MPI.Comm, inputs: Iterable[str] = (), *, saves_periodically: bool = False) -> None:
+        """Refuse, before the run, a file that cannot be written or that is also an input. Collective.
+
+        All ranks write fields and checkpoints, so all must see their folders. Rank 0 alone writes any other file.
+        `saves_periodically` is for a run whose settings have `checkpoint_seconds`.
+        """
         decided(comm, lambda: self._check_paths(inputs))
+        wants_checkpoints = bool(self.resume or self.wall_time or saves_periodically)
+        if trouble := unseen_folder(self.fields, comm, waits=True):
+            raise InputError(f"cannot write the fields to {self.fields}: {trouble}. {SHARED_FOLDER}")
+        if trouble := unseen_folder(self.output, comm, waits=wants_checkpoints):
+            if wants_checkpoints:
+                raise InputError(f"cannot write checkpoints to {self.output}: {trouble}. {SHARED_FOLDER}")
+            _note(comm, f"{trouble}. Rank 0 will write {self.output}, but a run that is cut short cannot be saved")
+        if trouble := unseen_folder(self.sensitivity, comm, waits=False):
+            _note(comm, f"{trouble}. Rank 0 will write {self.sensitivity}")
 
     def _check_paths(self, inputs: Iterable[str]) -> None:
         taken = {os.path.realpath(path): "an input" for path in inputs}
@@ -91,6 +110,11 @@ class Control:
     def _outputs(self) -> Iterator[PathLike]:
         yield from (path for path in (self.output, self.fields, self.sensitivity) if path is not None)
         yield from (xdmf.path_of(path) for path in (self.fields, self.sensitivity) if path is not None)
+
+
+def _note(comm: MPI.Comm, text: str) -> None:
+    if comm.rank == 0:
+        log.warning(text)
 
 
 def seconds_in(span: float | str | None, name: str = "wall_time") -> float:

@@ -7,6 +7,7 @@ import math
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -72,14 +73,17 @@ def write(
         samples: list[_Sample] = []
         for name, dataset in datasets.items():
             values = np.ascontiguousarray(dataset.local(), dataset.dtype)
-            if with_checksums:
-                checksums[name] = checksum.of_rows(rows, values, comm)
             if comm.rank > 0 and values.size:
                 samples.append(_sample(offsets[name], rows, values))
-            for turn in range(comm.size):
-                with together(comm), atomic.writing(path):
-                    if turn == comm.rank:
-                        _write_runs(partial, offsets[name], rows, values)
+            with ThreadPoolExecutor(max_workers=1) as worker:  # It sums while this thread waits for the disk.
+                with together(comm):
+                    share = worker.submit(checksum.share_of, rows, values) if with_checksums else None
+                for turn in range(comm.size):
+                    with together(comm), atomic.writing(path):
+                        if turn == comm.rank:
+                            _write_runs(partial, offsets[name], rows, values)
+            if share is not None:
+                checksums[name] = checksum.combined(share.result(), comm)
         samples_by_rank = comm.gather(samples)
         with together(comm), atomic.writing(path):
             if samples_by_rank is not None:

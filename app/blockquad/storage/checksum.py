@@ -20,7 +20,17 @@ ROW_KEY = np.uint64(0xD1342543DE82EF95)
 
 
 def of_rows(rows: np.ndarray, values: np.ndarray, comm: MPI.Comm) -> int:
-    """Of each rank's global `rows` and their contiguous `values`, of 8 or 16 bytes each. Collective.
+    """Of each rank's global `rows` and their contiguous `values`, of 8 or 16 bytes each. Collective."""
+    return combined(share_of(rows, values), comm)
+
+
+def combined(share: int, comm: MPI.Comm) -> int:
+    """The checksum, from each rank's `share_of` it. Collective."""
+    return comm.allreduce(share) % 2**64
+
+
+def share_of(rows: np.ndarray, values: np.ndarray) -> int:
+    """What these rows add to the checksum.
 
     It is Σᵢ hash(i·ROW_KEY + Σⱼ kⱼ·fold(wᵢⱼ)) mod 2⁶⁴, for the 64-bit words wᵢⱼ of row i. The keys kⱼ are odd, and
     fold and hash are one to one, so a change within one word always shows. Without fold, two changed signs would
@@ -37,7 +47,7 @@ def of_rows(rows: np.ndarray, values: np.ndarray, comm: MPI.Comm) -> int:
         folded ^= words[part]
         row_sums = rows[part].astype(np.uint64) * ROW_KEY + folded @ column_keys
         total += int(scrambled(row_sums).sum())
-    return comm.allreduce(total) % 2**64
+    return total
 
 
 def words_of(values: np.ndarray) -> np.ndarray:

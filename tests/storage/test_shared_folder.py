@@ -59,6 +59,17 @@ def a_folder_that_some_ranks_cannot_see_is_refused_before_the_first_step():
 
 
 @checks
+def periodic_checkpoints_need_a_shared_folder_too():
+    earth = bq.Diffusion2D(bq.Grid.padded([10, 10], 1.0, 0), 1.0)
+    refusal = "cannot write checkpoints to f.h5: rank 1 on"
+    with mock.patch.object(visibility, "PATIENCE_SECONDS", 0), opening([1], missing):
+        with pytest.raises(bq.InputError, match=refusal):
+            bq.run("diffusion2d", overrides=[*SMALL, "solver.checkpoint_seconds=100"], output="f.h5")
+        with pytest.raises(bq.InputError, match=refusal):
+            bq.reduce(earth, [bq.Point([0, 0])], shifts=[1.0], output="f.h5", checkpoint_seconds=100)
+
+
+@checks
 def a_file_that_rank_0_writes_alone_needs_no_shared_folder():
     with opening([2], missing), mock.patch.object(logging.getLogger("blockquad"), "warning") as warning:
         run(output="b.h5")

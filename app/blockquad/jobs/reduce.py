@@ -243,7 +243,7 @@ def _job(
     A: Any, B: Any, mass: Any, receivers: Any, settings: Settings, control: Control, comm: MPI.Comm
 ) -> Iterator[Job]:
     """A's matrix is destroyed afterwards, unless it was there before."""
-    control.check_outputs(comm)
+    control.check_outputs(comm, saves_periodically=settings.checkpoint_seconds is not None)
     settings = as_resumed(settings, control, comm)
     A = Maxwell3D(A, comm=comm) if emg3d_input.is_model(A) else A
     if emg3d_input.is_survey(B):

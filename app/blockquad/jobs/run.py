@@ -61,7 +61,8 @@ def run(
             stop=stop,
         )
     found = _opened(problem, overrides, comm, with_cells=comm.size == 1)
-    control.check_outputs(comm, (split_spec(spec)[0] for spec in (found.source, *found.inputs)))
+    inputs = (split_spec(spec)[0] for spec in (found.source, *found.inputs))
+    control.check_outputs(comm, inputs, saves_periodically=found.settings.checkpoint_seconds is not None)
     found = replace(found, settings=as_resumed(found.settings, control, comm))
     found = found if fields is None else replace(found, settings=found.settings.for_fields())
     if sensitivity is not None:

@@ -127,7 +127,9 @@ def the_gain_at_rest():
         model = bq.reduce(laplacian_2d(20), units(400, [33]), shifts=[0])
     assert model.info["semidefinite"] == "proved by diagonal dominance"
     assert_bounded(model.resolvent([0]), transfer(laplacian_2d(20), units(400, [33]), [0]))
-    refused("s = 0 may be a pole", BEAM, PORTS, shifts=[0])
+    refused("no response at s = 0", BEAM, PORTS, shifts=[0])
+    uneven = sp.diags(1.0 + np.arange(BEAM.shape[0]) % 2)  # Its null vectors are no constants.
+    refused("s = 0 may be a pole", uneven @ BEAM @ uneven, PORTS, shifts=[0])
     refused("do not sum to zero", CHAIN, PORTS, shifts=[0])
     refused("f = 0 gives the steady", *maxwell_case(), shifts=[0])
     with pytest.raises(bq.InputError, match="run again with 0"):

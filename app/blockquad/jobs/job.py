@@ -65,7 +65,7 @@ class Job:
         self._earth: Earth | None = None
         operator, lacks_static = task.operator, task.medium is not None and task.medium.static is None
         if lacks_static and isinstance(operator, GridOperator) and "problem" not in self._record and not is_quiet:
-            self._earth = Earth(operator.grid, operator.medium)
+            self._earth = Earth.of(operator.grid, operator.medium)
         self._seconds = {"assemble": 0.0, "iterate": 0.0}
         self._clock = control.began
         self._best: tuple[Run, Outcome] | None = None

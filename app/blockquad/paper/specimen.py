@@ -44,7 +44,7 @@ class Specimen:
         if port is not None:
             column = scipy.sparse.csc_matrix(task.ports.values)[:, [port]].tocoo()
             task = replace(task, ports=replace(task.ports, values=column, ports=()), names=(task.names[port],))
-        with released(Job(task, Control()), self._comm) as job:
+        with released(Job(task, Control(), is_quiet=True), self._comm) as job:
             return job.finish()
 
     def trial(self, model: Model, query: Query) -> Trial:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from blockquad.operators.grids.grid import Grid
 from blockquad.operators.grids.medium import Medium
@@ -12,3 +12,10 @@ from blockquad.operators.grids.medium import Medium
 class Earth:
     grid: Grid
     medium: Medium
+    """Its background is a list, with one item for all axes or one for each."""
+
+    @classmethod
+    def of(cls, grid: Grid, medium: Medium) -> Earth:
+        """From an operator's grid and medium."""
+        parts = medium.background if isinstance(medium.background, tuple) else [medium.background]
+        return cls(grid, replace(medium, background=list(parts)))

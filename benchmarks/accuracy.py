@@ -13,13 +13,13 @@ import itertools
 import numpy as np
 
 import blockquad as bq
-from blockquad.operators.grids.grid import Grid
-from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.medium import MU0, Medium
-from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Wire
-from blockquad.operators.grids.regions import Layer
+from blockquad.em.discretisation.maxwell import Maxwell3D
+from blockquad.em.earth.ubc import read_mesh, read_model
+from blockquad.em.survey.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.grids.grid import Grid
+from blockquad.grids.medium import MU0, Medium
+from blockquad.grids.regions import Layer
 from blockquad.problem.file import read_problem
-from blockquad.readers.ubc import read_mesh, read_model
 from blockquad.runtime import MPI
 
 EARTHS = {

@@ -14,9 +14,9 @@ from common import COMM, maxwell
 
 from blockquad.bench.rivals import kernel_step
 from blockquad.bench.timing import interleaved, spread
+from blockquad.grids.boxes import Decomposition
+from blockquad.grids.kernel import StencilKernel
 from blockquad.krylov.kernels import native
-from blockquad.krylov.kernels.boxes import Decomposition
-from blockquad.krylov.kernels.stencil import StencilKernel
 
 
 def report(ranks):

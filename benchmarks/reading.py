@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from blockquad.operators.webgraph import webgraph
-from blockquad.readers.graphs.edges import read_graph
+from blockquad.networks.readers.edges import read_graph
+from blockquad.networks.webgraph import webgraph
 
 SIZES = {"tenth": (68_523, 760_060), "full": (685_230, 7_600_595)}
 FORMS = {  # a line's format, and what loadtxt needs to read it

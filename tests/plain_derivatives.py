@@ -3,8 +3,8 @@
 import numpy as np
 
 import blockquad as bq
-from blockquad.operators.grids.ground import placed
-from blockquad.operators.grids.ports import moment_of
+from blockquad.em.earth.ground import placed
+from blockquad.em.survey.ports import moment_of
 from blockquad.quadrature import contour
 from plain_grids import direct_fields
 

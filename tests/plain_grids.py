@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import blockquad as bq
-from blockquad.operators.grids.grid import Grid
+from blockquad.grids.grid import Grid
 
 
 def rough_grid(shape, seed=0):

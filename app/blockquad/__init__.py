@@ -11,61 +11,61 @@ from blockquad.version import __version__ as __version__
 
 _PUBLIC = {
     "errors": ["AccuracyWarning", "InputError", "OutputError"],
-    "jobs.reduce": ["Fields", "fields", "jacobian", "reduce"],
-    "jobs.run": ["dry_run", "run"],
+    "api.reduce": ["Fields", "fields", "jacobian", "reduce"],
+    "api.run": ["dry_run", "run"],
     "model": ["Model"],
-    "operators.graph": ["laplacian"],
-    "operators.grids.diffusion": ["Diffusion2D"],
-    "operators.grids.grid": ["Grid"],
-    "operators.grids.maxwell": ["Maxwell3D"],
-    "operators.grids.medium": ["Medium"],
-    "operators.grids.regions": ["Box", "Layer"],
-    "quadrature.waveform": ["Waveform"],
-    "readers.stations": ["read_stations"],
-    "jobs.load": ["load"],
-    "operators.grids.ports": ["ElectricDipole", "Loop", "MagneticDipole", "Point", "Wire"],
+    "networks.graph": ["laplacian"],
+    "grids.diffusion": ["Diffusion2D"],
+    "grids.grid": ["Grid"],
+    "em.discretisation.maxwell": ["Maxwell3D"],
+    "grids.medium": ["Medium"],
+    "grids.regions": ["Box", "Layer"],
+    "em.survey.waveform": ["Waveform"],
+    "em.survey.stations": ["read_stations"],
+    "api.load": ["load"],
+    "em.survey.ports": ["ElectricDipole", "Loop", "MagneticDipole", "Point", "Wire"],
     "plots.figure": ["plot"],
     "quadrature.functions": ["InversePower", "LogRatio"],
     "quadrature.response": ["Estimate", "Response"],
-    "readers.graphs.edges": ["read_graph"],
+    "networks.readers.edges": ["read_graph"],
     "readers.matrices.read": ["read_matrix"],
-    "sensitivity.jacobian": ["Jacobian"],
-    "readers.ubc": ["read_mesh", "read_model"],
+    "api.jacobian": ["Jacobian"],
+    "em.earth.ubc": ["read_mesh", "read_model"],
 }
 
 if TYPE_CHECKING:
     # The same names for editors and mypy. A test keeps the two lists alike.
+    from blockquad.api.jacobian import Jacobian as Jacobian
+    from blockquad.api.load import load as load
+    from blockquad.api.reduce import Fields as Fields, fields as fields, jacobian as jacobian, reduce as reduce
+    from blockquad.api.run import dry_run as dry_run, run as run
+    from blockquad.em.discretisation.maxwell import Maxwell3D as Maxwell3D
+    from blockquad.em.earth.ubc import read_mesh as read_mesh, read_model as read_model
+    from blockquad.em.survey.ports import (
+        ElectricDipole as ElectricDipole,
+        Loop as Loop,
+        MagneticDipole as MagneticDipole,
+        Wire as Wire,
+    )
+    from blockquad.em.survey.stations import read_stations as read_stations
+    from blockquad.em.survey.waveform import Waveform as Waveform
     from blockquad.errors import (
         AccuracyWarning as AccuracyWarning,
         InputError as InputError,
         OutputError as OutputError,
     )
-    from blockquad.jobs.load import load as load
-    from blockquad.jobs.reduce import Fields as Fields, fields as fields, jacobian as jacobian, reduce as reduce
-    from blockquad.jobs.run import dry_run as dry_run, run as run
+    from blockquad.grids.diffusion import Diffusion2D as Diffusion2D
+    from blockquad.grids.grid import Grid as Grid
+    from blockquad.grids.medium import Medium as Medium
+    from blockquad.grids.ports import Point as Point
+    from blockquad.grids.regions import Box as Box, Layer as Layer
     from blockquad.model import Model as Model
-    from blockquad.operators.graph import laplacian as laplacian
-    from blockquad.operators.grids.diffusion import Diffusion2D as Diffusion2D
-    from blockquad.operators.grids.grid import Grid as Grid
-    from blockquad.operators.grids.maxwell import Maxwell3D as Maxwell3D
-    from blockquad.operators.grids.medium import Medium as Medium
-    from blockquad.operators.grids.ports import (
-        ElectricDipole as ElectricDipole,
-        Loop as Loop,
-        MagneticDipole as MagneticDipole,
-        Point as Point,
-        Wire as Wire,
-    )
-    from blockquad.operators.grids.regions import Box as Box, Layer as Layer
+    from blockquad.networks.graph import laplacian as laplacian
+    from blockquad.networks.readers.edges import read_graph as read_graph
     from blockquad.plots.figure import plot as plot
     from blockquad.quadrature.functions import InversePower as InversePower, LogRatio as LogRatio
     from blockquad.quadrature.response import Estimate as Estimate, Response as Response
-    from blockquad.quadrature.waveform import Waveform as Waveform
-    from blockquad.readers.graphs.edges import read_graph as read_graph
     from blockquad.readers.matrices.read import read_matrix as read_matrix
-    from blockquad.readers.stations import read_stations as read_stations
-    from blockquad.readers.ubc import read_mesh as read_mesh, read_model as read_model
-    from blockquad.sensitivity.jacobian import Jacobian as Jacobian
 else:
     _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
     __all__ = sorted(_HOMES)

@@ -1,6 +1,8 @@
 """The exceptions and the warning that blockquad raises on purpose."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Collection
 
 
@@ -17,6 +19,16 @@ class AccuracyWarning(UserWarning):
 
     stopped: str | None = None
     """If a run has fallen short of its tolerance, what stopped it."""
+
+
+def warn(warning: str | AccuracyWarning) -> None:
+    """Give an AccuracyWarning that points at the caller's own line, however deep in the library it arises."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("blockquad", "contextlib"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(warning, AccuracyWarning, stacklevel=level)
 
 
 def nearest(word: str, known: Collection[str]) -> str:

@@ -13,24 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blockquad.em.earth.earth import Earth
+from blockquad.em.interop.dataset import dataset
+from blockquad.em.responses.conversion import UnitConversion
+from blockquad.em.responses.request import Request
+from blockquad.em.sensitivity.maps import Maps
+from blockquad.em.survey.ports import from_description
+from blockquad.em.survey.primary import PRIMARY_ERROR, reference_field
+from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import AccuracyWarning, InputError, nearest
-from blockquad.operators.grids.earth import Earth
-from blockquad.operators.grids.ports import from_description
-from blockquad.operators.grids.primary import PRIMARY_ERROR, reference_field
 from blockquad.quadrature import spectrum
-from blockquad.quadrature.asked import Asked
-from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
 from blockquad.quadrature.groups import LEFT_OUT
+from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.queries import Query, Shifts, Times, checked_points
-from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.reduction import Reduction
 from blockquad.quadrature.response import Estimate, Response, norms
-from blockquad.quadrature.waveform import Waveform
 from blockquad.storage import export, result
-from blockquad.storage.dataset import dataset
-from blockquad.storage.maps import Maps
 
 
 class _Unstated(str):
@@ -53,7 +53,7 @@ class Model:
     info: dict[str, Any] = field(default_factory=dict)
     """Facts of the run; docs/python.md lists them."""
     _earth: Earth | None = None
-    _find_static: Callable[[Model], Electromagnetics] | None = None
+    _find_static: Callable[[Model], UnitConversion] | None = None
     """For a question that needs the static field, should the run not have found it."""
     _maps: Maps | None = None
 
@@ -109,7 +109,7 @@ class Model:
 
         `secondary` takes those of free space from the magnetic couplings. By default it is as in the run.
         """
-        return self._estimate("frequency", Asked(frequencies=frequencies, secondary=self._is_secondary(secondary)))
+        return self._estimate("frequency", Request(frequencies=frequencies, secondary=self._is_secondary(secondary)))
 
     def transient(
         self,
@@ -128,7 +128,9 @@ class Model:
         if waveform is _IMPULSE:
             warn_of_impulse(self, derivative, "pass the waveform", stacklevel=3)
         secondary = self._is_secondary(secondary)
-        return self._estimate("time", Asked(times=times, waveform=waveform, derivative=derivative, secondary=secondary))
+        return self._estimate(
+            "time", Request(times=times, waveform=waveform, derivative=derivative, secondary=secondary)
+        )
 
     def ppm(self, frequencies: ArrayLike) -> Estimate:
         """Secondary magnetic couplings in millionths of their true free-space field: in-phase plus i times quadrature.
@@ -149,7 +151,7 @@ class Model:
         secondary: bool | None = None,
     ) -> Any:
         """An xarray Dataset with `value` and `error`, at one kind of point. What is not given is as in the run."""
-        asked = Asked.recorded(self.info).changed(
+        asked = Request.recorded(self.info).changed(
             shifts=shifts,
             times=times,
             frequencies=frequencies,
@@ -180,13 +182,13 @@ class Model:
         """The model with T's eigenvalues below `threshold` raised to it. If any was, its errors are inf."""
         if not isinstance(threshold, Real) or not 0 <= threshold < np.inf:
             raise InputError(f"the threshold must be a number from 0 up, not {threshold!r}")
-        if not isinstance(self._reduction, Recurrence) or self._reduction.shape.poles:
+        if not isinstance(self._reduction, LanczosReduction) or self._reduction.shape.poles:
             raise InputError("the spectral correction applies to a run without a pole")
         tridiagonal = spectrum.corrected(self._reduction.tridiagonal, threshold)
         if tridiagonal is self._reduction.tridiagonal:
             return self
         reason = "the spectral correction has changed T, so it is no longer a projection of A"
-        reduction = Recurrence(tridiagonal, medium=self._reduction.medium, unbounded=reason)
+        reduction = LanczosReduction(tridiagonal, medium=self._reduction.medium, unbounded=reason)
         return replace(self, _reduction=reduction, info=self.info | {"converged": False})
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -203,7 +205,7 @@ class Model:
     def _is_secondary(self, asked: bool | None) -> bool:
         return self.info.get("secondary", False) if asked is None else asked
 
-    def _estimate(self, noun: str, asked: Asked) -> Estimate:
+    def _estimate(self, noun: str, asked: Request) -> Estimate:
         for query in queries_of(self, asked):
             estimate = self._reduction.estimate(self._reduction.answer(query))
             self._warn_of(estimate, stacklevel=4)
@@ -217,7 +219,7 @@ class Model:
         warn_of_missing_couplings(self, estimate, stacklevel=stacklevel + 1)
 
     def _response_to(self, query: Query, function: Callable[[Any, np.ndarray], np.ndarray]) -> Response:
-        enclosure, ordinary = self._reduction.answer(query), ~query.is_special()
+        enclosure, ordinary = self._reduction.answer(query), ~query.is_singular()
 
         def anti_gauss() -> np.ndarray:
             rule, part = enclosure.gauss.copy(), query.subset(ordinary)
@@ -245,7 +247,7 @@ class Model:
 
 def warn_of_impulse(model: Model, derivative: bool, remedy: str, *, stacklevel: int) -> None:
     """For a caller who gets the impulse response by default, after a run for something else."""
-    run = Asked.recorded(model.info)
+    run = Request.recorded(model.info)
     is_step_on = run.waveform in (None, "impulse", "on")
     if is_step_on and (run.rates == 1 + derivative or (derivative and run.rates == 1)):
         return
@@ -306,7 +308,7 @@ def ports_of(model: Model) -> list[Any]:
     return [from_description(*one) for one in zip(model.info.get("geometry") or (), model.names, strict=False)]
 
 
-def queries_of(model: Model, asked: Asked) -> list[Query]:
+def queries_of(model: Model, asked: Request) -> list[Query]:
     """The model gets its static field here if they need it, and keeps it."""
     medium = model._reduction.medium
     needs_static = any(query.needs_static for query in asked.queries(medium))
@@ -323,7 +325,7 @@ class Answer(NamedTuple):
     """Of secondary fields at frequencies."""
 
 
-def answers(model: Model, asked: Asked) -> list[Answer]:
+def answers(model: Model, asked: Request) -> list[Answer]:
     """One for each kind of point."""
     if model._reduction.caveat:
         warnings.warn(model._reduction.caveat, AccuracyWarning, stacklevel=3)

@@ -25,8 +25,8 @@ from blockquad.cli.signals import stops_deferred
 module, name, turn = importlib.import_module, sys.argv[2], int(sys.argv[3])
 with stops_deferred():
     owner = module(sys.argv[1])
-    module("blockquad.jobs.keeper").LONG_SET_UP = 0
-    module("blockquad.jobs.keeper").SLOW_DISK = 1e15
+    module("blockquad.jobs.controller").LONG_SET_UP = 0
+    module("blockquad.jobs.controller").SLOW_DISK = 1e15
     real, calls = getattr(owner, name), []
 
     def stuck(*arguments, **keywords):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import blockquad as bq
-from blockquad.operators.grids.medium import MU0
+from blockquad.grids.medium import MU0
 
 AWKWARD = "port.0.name='_$\\bad$'"
 

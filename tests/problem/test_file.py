@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 
+from blockquad.em.survey.ports import ElectricDipole, Loop, MagneticDipole, Wire
 from blockquad.errors import InputError
-from blockquad.operators.grids.medium import MU0
-from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.grids.medium import MU0
 from blockquad.problem.evaluate import parse_shift
 from blockquad.problem.file import MatrixPort, parse_text, read_problem, shipped_problems
 from launch import ROOT

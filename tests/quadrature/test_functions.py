@@ -28,7 +28,7 @@ def test_stieltjes_functions_are_bracketed_at_every_step(case):
             at = phi.answer(resolvents, weights)
             assert (np.abs(at.centre - truth) <= at.entry_error).all()
             assert np.linalg.norm(at.centre[0] - truth, 2) <= at.error[0]
-            assert np.linalg.eigvalsh([truth - at.gauss[0], at.radau[0] - truth]).min() >= -at.floor[0]
+            assert np.linalg.eigvalsh([truth - at.gauss[0], at.radau[0] - truth]).min() >= -at.rounding[0]
         response = model.function(phi)
         assert_bounded(response, truth[None])
         assert response.error[0] <= 1e-8 * np.linalg.norm(truth, 2)

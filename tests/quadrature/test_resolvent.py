@@ -21,7 +21,7 @@ def assert_ordered(model, shifts, truth):
     for now in reduction_of(model).history(Shifts(np.array(shifts)), range(1, model.steps + 1)):
         chain = [now.gauss, truth.real, now.radau]
         chain = chain if before is None else [before.gauss, *chain, before.radau]
-        slack = now.floor + (0 if before is None else before.floor)
+        slack = now.rounding + (0 if before is None else before.rounding)
         for lower, upper in zip(chain, chain[1:], strict=False):
             assert (np.linalg.eigvalsh(upper - lower)[:, 0] >= -slack).all()
         before = now

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from blockquad.errors import InputError
+from blockquad.networks.readers.edges import read_graph
 from blockquad.readers import limits
-from blockquad.readers.graphs.edges import read_graph
 from blockquad.readers.matrices.read import read_matrix
 from saved_files import written
 

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import cg, splu
 
 import launch
 from blockquad.errors import InputError
-from blockquad.operators.graph import laplacian
-from blockquad.readers.graphs.edges import read_graph
+from blockquad.networks.graph import laplacian
+from blockquad.networks.readers.edges import read_graph
 from blockquad.readers.matrices.read import read_matrix
 
 pytestmark = launch.needs_data

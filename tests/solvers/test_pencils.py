@@ -8,9 +8,10 @@ import pytest
 import scipy.sparse as sp
 
 import blockquad as bq
+from blockquad.grids import multigrid
 from blockquad.operators.distribute import distribute
 from blockquad.runtime import MPI
-from blockquad.solvers import amg, multigrid
+from blockquad.solvers import amg
 from blockquad.solvers.measured import pencil_of
 from launch import on_ranks
 from plain_grids import plain_diffusion, plain_maxwell, rough_grid
@@ -47,7 +48,7 @@ def measured(shape, layered):
         duals = np.sqrt(np.einsum("ki,ik->k", currents, np.linalg.solve(dense, currents.T)))
         return (
             pencil.inner(vectors, product.image) / (fields @ dense @ fields.T),
-            product.sizes / sizes,
+            product.magnitudes / sizes,
             pencil.dual_norms(block * roots) / duals,
         )
 

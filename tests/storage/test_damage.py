@@ -186,7 +186,7 @@ def test_the_checksum_tells_every_change_of_one_or_two_bits_and_every_order():
 
 @pytest.mark.filterwarnings("ignore:the grid is too")
 def test_a_damaged_pass_for_the_fields_begins_again(tmp_path, caplog):
-    from blockquad.jobs.keeper import Keeper
+    from blockquad.jobs.controller import Keeper
     from blockquad.krylov.fields import SecondPass
 
     def fields(**options):

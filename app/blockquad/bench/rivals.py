@@ -16,7 +16,7 @@ from scipy.linalg import blas
 from blockquad.errors import InputError
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
-from blockquad.krylov.plain import PlainRun
+from blockquad.krylov.polynomial import PolynomialRun
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
@@ -55,7 +55,7 @@ def kernel_step(kind: Callable[[Operator, int], Kernel], operator: Operator, wid
 @contextmanager
 def run_step(name: str, task: Task) -> Iterator[Step]:
     """The loop of a real run with this kernel, from the task's ports."""
-    with closing(PlainRun(replace(task, settings=replace(task.settings, kernel=name, enrich=0)))) as run:
+    with closing(PolynomialRun(replace(task, settings=replace(task.settings, kernel=name, enrich=0)))) as run:
         run.start()
         steps = run.steps()
 

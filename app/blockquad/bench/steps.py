@@ -15,7 +15,7 @@ from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.choice import KERNELS
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.problem.build import task_of
 from blockquad.problem.file import read_problem
 from blockquad.runtime import MPI
@@ -33,7 +33,7 @@ def report(
     source: str, overrides: Sequence[str], widths: Sequence[int], rounds: int, comm: MPI.Comm, *, steps: int = 0
 ) -> Iterator[str]:
     """A heading, and then a table for each block size, or one for so many `steps` from the ports. Collective."""
-    problem = decided(comm, lambda: read_problem(source, overrides))
+    problem = on_root(comm, lambda: read_problem(source, overrides))
     with task_of(problem, comm) as task:
         operator, widest = task.operator, task.ports.count if steps else max(widths)
         if operator.size < ROWS_A_COLUMN * widest:

@@ -6,13 +6,13 @@ import argparse
 import os
 import sys
 
+from blockquad.api.load import load
 from blockquad.cli import points, tables
+from blockquad.em.responses.request import Request
 from blockquad.errors import InputError
-from blockquad.jobs.load import load
 from blockquad.model import answers as answers_of, warn_of_impulse
-from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.groups import LEFT_OUT
-from blockquad.quadrature.recurrence import FORMAT_1_POLE
+from blockquad.quadrature.lanczos import FORMAT_1_POLE
 from blockquad.storage.atomic import check_beside_model, replacing
 
 
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     model = load(arguments.result)
-    given, own = points.given(arguments), Asked.recorded(model.info)
+    given, own = points.given(arguments), Request.recorded(model.info)
     if arguments.times and not (given["waveform"] or own.is_shaped):
         given["waveform"] = "impulse"
         warn_of_impulse(model, bool(given["derivative"]), "give the --waveform", stacklevel=1)

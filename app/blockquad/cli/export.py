@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
+from blockquad.api.load import load
 from blockquad.errors import InputError
-from blockquad.jobs.load import load
 from blockquad.model import reduction_of
 from blockquad.quadrature.realisation import FORMS
 from blockquad.storage import export

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
+from blockquad.api.load import load
 from blockquad.cli import points
-from blockquad.jobs.load import load
 from blockquad.plots import canvas
 from blockquad.plots.figure import HEIGHTS, plot
 from blockquad.storage.atomic import check_beside_model

@@ -19,18 +19,18 @@ import numpy as np
 import blockquad
 from blockquad.cli import points, tables
 from blockquad.cli.signals import StopSignals
+from blockquad.em.responses.request import Request
+from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import AccuracyWarning, InputError
 from blockquad.jobs.control import seconds_in
 from blockquad.jobs.progress import duration
 from blockquad.krylov.settings import POLE_SOLVERS
 from blockquad.model import Model, answers
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.parallel.memory import gigabytes
 from blockquad.problem.source import kind_of
 from blockquad.problem.toml_table import quoted
-from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.queries import KINDS, spelled
-from blockquad.quadrature.waveform import Waveform
 from blockquad.readers.matrices.detect import split_spec
 
 _ADVICE = {
@@ -80,7 +80,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
         comm = MPI.COMM_WORLD
         signals.unsaved(False)
-        overrides = decided(comm, lambda: _all_overrides(arguments))
+        overrides = on_root(comm, lambda: _all_overrides(arguments))
         if arguments.dry_run:
             forecast = blockquad.dry_run(
                 arguments.problem, overrides=overrides, sensitivity=bool(arguments.sensitivity)
@@ -125,7 +125,7 @@ def _shortfalls() -> Iterator[list[Any]]:
 
 def _report(model: Model, output: str, others: list[str | None]) -> None:
     info, interrupted = model.info, model.info["stopped"] in ("signal", "wall_time")
-    for answer in [] if interrupted else answers(model, Asked.recorded(info)):
+    for answer in [] if interrupted else answers(model, Request.recorded(info)):
         print(f"\n{tables.text(model, answer, brief=True)}")
     outcome = {"converged": "converged in", "exact": "exact after"}.get(info["stopped"], "stopped after")
     bottom = f"no eigenvalue below {info['lowest']:.6g}" if info["lowest"] else "semidefinite"

@@ -12,13 +12,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from blockquad.em.responses.signals import Signal, gates_of
 from blockquad.krylov.settings import Settings
 from blockquad.model import Answer, Model
 from blockquad.quadrature.groups import LEFT_OUT
+from blockquad.quadrature.lanczos import FORMAT_1_POLE
 from blockquad.quadrature.queries import Query, Times, spelled
-from blockquad.quadrature.recurrence import FORMAT_1_POLE
 from blockquad.quadrature.response import norms, strongest, told_from_zero
-from blockquad.quadrature.signals import Signal, gates_of
 
 MOST_ROWS = 60
 _TIMES = {

@@ -13,8 +13,8 @@ from numbers import Real
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from blockquad.errors import InputError
-from blockquad.parallel.collective import decided
-from blockquad.storage import xdmf
+from blockquad.grids import xdmf
+from blockquad.parallel.collective import on_root
 from blockquad.storage.atomic import PathLike, check_writable
 from blockquad.storage.visibility import unseen_folder
 
@@ -88,7 +88,7 @@ class Control:
         All ranks write fields and checkpoints, so all must see their folders. Rank 0 alone writes any other file.
         `saves_periodically` is for a run whose settings have `checkpoint_seconds`.
         """
-        decided(comm, lambda: self._check_paths(inputs))
+        on_root(comm, lambda: self._check_paths(inputs))
         wants_checkpoints = bool(self.resume or self.wall_time or saves_periodically)
         if trouble := unseen_folder(self.fields, comm, waits=True):
             raise InputError(f"cannot write the fields to {self.fields}: {trouble}. {SHARED_FOLDER}")

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blockquad.grids.operator import GridOperator
 from blockquad.krylov.kernels import native
-from blockquad.krylov.pole import WORK_BLOCKS, starts_promoted
-from blockquad.krylov.stopping import expected_steps
-from blockquad.krylov.targets import pole_rates
+from blockquad.krylov.polynomial_checks import expected_steps
+from blockquad.krylov.shift_invert import WORK_BLOCKS, starts_promoted
+from blockquad.krylov.solve_tolerances import pole_rates
 from blockquad.krylov.task import Task
-from blockquad.operators.grids.gridded import GridOperator
 from blockquad.solvers.fill import fill_of
 from blockquad.solvers.measured import has_grid_pencil
 

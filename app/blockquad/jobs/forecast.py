@@ -8,15 +8,15 @@ from contextlib import closing
 
 import numpy as np
 
-from blockquad.jobs.grid_report import grid_report
-from blockquad.jobs.modelling import modelling_warnings
+from blockquad.em.meshing.modelling import modelling_warnings
+from blockquad.em.meshing.report import grid_report
+from blockquad.grids.grid import Grid
+from blockquad.grids.operator import GridOperator
 from blockquad.jobs.plan import plan_of
 from blockquad.jobs.progress import duration
-from blockquad.krylov.plain import PlainRun
+from blockquad.krylov.polynomial import PolynomialRun
 from blockquad.krylov.settings import Settings
 from blockquad.krylov.task import Task
-from blockquad.operators.grids.grid import Grid
-from blockquad.operators.grids.gridded import GridOperator
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.runtime import MPI
 
@@ -60,7 +60,7 @@ def _step_seconds(task: Task) -> float:
         cells = [min(count, TRIAL_CELLS[operator.dimension]) for count in operator.grid.shape]
         operator = type(operator)(Grid.padded(cells, 1.0, 0), 1.0, comm=operator.comm)  # type: ignore[call-arg]
     settings = Settings(steps=1, enrich=task.width - 1, kernel=kernel)
-    with closing(PlainRun(Task.of(operator, np.eye(operator.size, 1), None, settings))) as run:
+    with closing(PolynomialRun(Task.of(operator, np.eye(operator.size, 1), None, settings))) as run:
         run.start()
         began = time.perf_counter()
         count = len(list(itertools.islice(run.steps(), 8)))

@@ -12,34 +12,40 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from blockquad.em.earth.earth import Earth
+from blockquad.em.meshing.modelling import modelling_warnings
+from blockquad.em.meshing.report import grid_report
 from blockquad.errors import AccuracyWarning, InputError, OutputError
+from blockquad.grids.operator import GridOperator
 from blockquad.jobs.control import Control
+from blockquad.jobs.controller import Keeper
 from blockquad.jobs.costs import Route
-from blockquad.jobs.grid_report import grid_report
-from blockquad.jobs.identity import fingerprint
-from blockquad.jobs.keeper import Keeper
-from blockquad.jobs.modelling import modelling_warnings
+from blockquad.jobs.fingerprint import fingerprint
 from blockquad.jobs.plan import plan_of
+from blockquad.jobs.scheduler import GroupedRun
 from blockquad.jobs.shortfall import shortfall
-from blockquad.jobs.static_field import static_field
-from blockquad.jobs.steady import grounded_task
-from blockquad.krylov.grouped import GroupedRun
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.choice import NOT_BUILT
-from blockquad.krylov.plain import PlainRun
-from blockquad.krylov.pole import PoleRun
+from blockquad.krylov.polynomial import PolynomialRun
 from blockquad.krylov.run import FINISHED, Outcome, Run
+from blockquad.krylov.shift_invert import ShiftInvertRun
 from blockquad.krylov.task import Task
 from blockquad.model import Model, record_of
-from blockquad.operators.graph import counted
-from blockquad.operators.grids.earth import Earth
-from blockquad.operators.grids.gridded import GridOperator
-from blockquad.parallel.collective import decided, released, shared
+from blockquad.networks.dc import grounded_task
+from blockquad.parallel.collective import broadcast, collective_closing, on_root
 from blockquad.parallel.memory import peak_bytes
-from blockquad.quadrature.reduction import Known
-from blockquad.solvers.bottom import FILE_ROUNDING, Indefinite, proved_bottom, rounded_bottom, spectral_scale
+from blockquad.problem.dc_field import static_field
+from blockquad.quadrature.reduction import BoundedConstant
 from blockquad.solvers.cholesky import NoFactor
+from blockquad.solvers.lower_bound import (
+    FILE_ROUNDING,
+    Indefinite,
+    bound_below_rounding,
+    bound_without_slack,
+    spectral_scale,
+)
 from blockquad.storage import checkpoint
+from blockquad.wording import counted
 
 INTERRUPTED = ("signal", "wall_time")
 RESUMABLE = (*INTERRUPTED, "max_steps", "memory")
@@ -57,7 +63,7 @@ class Job:
     ) -> None:
         """A job that `is_quiet` serves another, and its model goes no further."""
         self._is_quiet = is_quiet
-        self._known: Known | None = None
+        self._known: BoundedConstant | None = None
         self.task, self.control, self.comm = task, control, task.operator.comm
         self._record = {**(record or {}), "fingerprint": fingerprint(task)} if record or control.output else {}
         self._notes, self._outcome = list(task.notes), Outcome()
@@ -84,7 +90,7 @@ class Job:
                 raise
             self.close()
             self.control.unsaved(False)
-            bottom = rounded_bottom(self.task.operator)
+            bottom = bound_below_rounding(self.task.operator)
             if not -FILE_ROUNDING * spectral_scale(self.task.operator) < bottom.lowest < 0:
                 raise
             self.task = self.task.above(bottom)
@@ -107,7 +113,7 @@ class Job:
         """Prove a lowest eigenvalue in place of one that holds only up to rounding. Returns whether that was done."""
         if self.task.settings.lowest is not None or not self.task.bottom.slack:
             return False
-        if (bottom := proved_bottom(self.task.operator, is_factored=is_factored)) is None:
+        if (bottom := bound_without_slack(self.task.operator, is_factored=is_factored)) is None:
             return False
         try:
             self.task = self.task.above(bottom)
@@ -127,9 +133,9 @@ class Job:
         if self.task.grounding is None:
             return None
         control = replace(self.control, output=None, resume=False)
-        with grounded_task(self.task) as task, released(Job(task, control, is_quiet=True), self.comm) as job:
+        with grounded_task(self.task) as task, collective_closing(Job(task, control, is_quiet=True), self.comm) as job:
             response = (model := job.finish()).resolvent([0])
-        self._known = Known(response.value[0], response.entry_error[0])
+        self._known = BoundedConstant(response.value[0], response.entry_error[0])
         self._notes.append(text := f"s = 0 took {counted(model.steps, 'step')} of its own, with the network grounded")
         self._log(logging.INFO, f"note: {text}")
         self._charge("iterate")
@@ -178,7 +184,7 @@ class Job:
         """Start or restore the first run."""
         task, output, saved = self.task, self.control.output, None
         if output is not None and resume:
-            saved = decided(self.comm, lambda: checkpoint.find(output, self._record["fingerprint"]))
+            saved = on_root(self.comm, lambda: checkpoint.find(output, self._record["fingerprint"]))
         if saved is not None and saved.reduction.shape.poles and saved.reduction.lowest != task.bottom.lowest:
             self._remove_slack(is_factored=saved.info.get("pole_solver") == "direct")
             task = self.task
@@ -212,7 +218,7 @@ class Job:
                     raise
                 self._note(f"the {route.name} route is given up: {refusal}")
                 continue
-            with released(ExitStack(), self.comm) as cleanup:
+            with collective_closing(ExitStack(), self.comm) as cleanup:
                 cleanup.callback(run.close)
                 if cause and route.solver:
                     self._note(f'{cause}, so it uses {_described(run)}; pole = "none" forbids a pole')
@@ -272,7 +278,7 @@ class Job:
             "notes": list(self._notes),
             "warnings": list(self._warnings),
         }
-        reduction, info = shared(self.comm, (replace(run.reduction(), steady=self._known), info | self._record))
+        reduction, info = broadcast(self.comm, (replace(run.reduction(), steady=self._known), info | self._record))
         return Model(reduction, self.task.names, info, self._earth, static_field)
 
     def _checkpoint(self) -> Model:
@@ -295,11 +301,11 @@ class Job:
             try:
                 return self._checkpoint()
             except OutputError as error:
-                if cut_short or decided(self.comm, lambda: os.path.exists(output)):
+                if cut_short or on_root(self.comm, lambda: os.path.exists(output)):
                     raise
                 self._note(f"{error}; saving the result without its checkpoint")
         model = self._model()
-        decided(self.comm, lambda: model.save(output))
+        on_root(self.comm, lambda: model.save(output))
         return model
 
     def _opening(self) -> str:
@@ -323,7 +329,7 @@ class Job:
 
 
 def _run_along(route: Route, task: Task) -> Run:
-    return PlainRun(task) if route.solver is None else PoleRun(task, route.poles, route.solver)
+    return PolynomialRun(task) if route.solver is None else ShiftInvertRun(task, route.poles, route.solver)
 
 
 def _described(run: Run) -> str:

@@ -9,13 +9,13 @@ from numbers import Real
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.grids.operator import GridOperator
 from blockquad.jobs.costs import Route, plain_route, plain_step_seconds, pole_routes
 from blockquad.krylov.settings import MAX_STEPS
 from blockquad.krylov.task import Task
-from blockquad.operators.grids.gridded import GridOperator
 from blockquad.parallel.memory import available_bytes
 from blockquad.quadrature.reduction import Reduction
-from blockquad.solvers.bottom import spectral_scale
+from blockquad.solvers.lower_bound import spectral_scale
 
 ONE_BAND, BAND, NARROW_BAND = 4.5, 3.4, 1.7
 """The decades of shifts that one pole serves; that each of several does; and that each does to lower the floor."""

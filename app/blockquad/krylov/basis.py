@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers.cholesky import NotDefinite
 from blockquad.solvers.pencil import Pencil, Product
@@ -89,7 +89,7 @@ def orthonormalised(pencil: Pencil, basis: Basis, sizes: np.ndarray, block: np.n
         product = pencil.product(block)
         across, own = basis.inner(pencil, product.image), pencil.inner(block, product.image)
         own = (own + own.T) / 2
-        blur = 2 * pencil.rounding * product.sizes * product.fluxes
+        blur = 2 * pencil.rounding * product.magnitudes * product.flux_magnitudes
         if pencil.comm.bcast(bool((np.diag(own) < -10 * blur).any())):
             raise NotDefinite
         lengths = np.sqrt(np.abs(np.diag(own)) + blur)
@@ -105,11 +105,11 @@ def orthonormalised(pencil: Pencil, basis: Basis, sizes: np.ndarray, block: np.n
             return Extension(block, product, gram, lost)
         across, own = gram[: basis.count], gram[basis.count :]
         scaled = (own - across.T @ across) / np.outer(lengths, lengths)
-        values, vectors = decided(pencil.comm, partial(np.linalg.eigh, scaled))
+        values, vectors = on_root(pencil.comm, partial(np.linalg.eigh, scaled))
         if values[0] < -1e-6 - 10 * (blur[alive] / lengths**2).sum() and turn == 0 == basis.count:
             raise NotDefinite
         roots = np.sqrt(values.clip(1e-14))
-        spill = ((product.sizes + sizes @ np.abs(across)) / lengths).sum()
+        spill = ((product.magnitudes + sizes @ np.abs(across)) / lengths).sum()
         lost += 2 * EPS * spill * (lengths @ np.abs(factor))
         del product
         basis.add_to(block, -across)

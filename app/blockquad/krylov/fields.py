@@ -9,19 +9,19 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg.blas import dgemm
 
+from blockquad.em.discretisation.dc import dc_electric_fields
+from blockquad.em.discretisation.maxwell import Maxwell3D
+from blockquad.em.survey.ports import moment_of
 from blockquad.errors import InputError
 from blockquad.krylov.kernels.base import Frozen, Kernel
 from blockquad.krylov.run import Outlook, Run, Supervisor
 from blockquad.krylov.task import Task
-from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.ports import moment_of
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.coefficients import coefficients, solver_of
 from blockquad.quadrature.queries import KINDS
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
 from blockquad.runtime import MPI
-from blockquad.solvers.static import steady_fields
 
 
 class Repeatable(Protocol):
@@ -61,7 +61,9 @@ def steady_part(run: Run) -> dict[int, np.ndarray]:
     task, ports = run.task, run.task.ports.ports
     if not ((steady := task.queries[0].steady) and isinstance(task.operator, Maxwell3D)):
         return {}
-    return {at: steady * moment_of(ports[at]) * field for at, field in steady_fields(task.operator, ports, run.rows)}
+    return {
+        at: steady * moment_of(ports[at]) * field for at, field in dc_electric_fields(task.operator, ports, run.rows)
+    }
 
 
 def with_steady(fields: np.ndarray, steady: dict[int, np.ndarray]) -> np.ndarray:
@@ -97,7 +99,7 @@ class SecondPass:
         for _ in range(3):
             if stop := self._repeat(supervisor):
                 return stop
-            if decided(run.comm, lambda: _agree(self.reference, run.tridiagonal, self._weights)):
+            if on_root(run.comm, lambda: _agree(self.reference, run.tridiagonal, self._weights)):
                 return None
             self._refer_to(run.tridiagonal)
             self._begin()
@@ -106,7 +108,7 @@ class SecondPass:
     def result(self) -> np.ndarray:
         """k × rows × p."""
         run, total, weights = self.run, self.total, self._weights
-        same_start = decided(run.comm, lambda: _same(self._first.r0, run.tridiagonal.r0))
+        same_start = on_root(run.comm, lambda: _same(self._first.r0, run.tridiagonal.r0))
         _restore_first_block(run, total, _flat(self._asked if same_start else weights)[: len(run.tridiagonal.r0)])
         total /= np.sqrt(run.task.operator.row_masses(run.kernel.rows))[:, None]
         return total.view(weights.dtype).reshape(len(total), len(weights), self._first.ports).transpose(1, 0, 2)
@@ -117,7 +119,7 @@ class SecondPass:
 
     def _refer_to(self, reference: Tridiagonal) -> None:
         self.reference = reference
-        self._weights = decided(self.run.comm, lambda: coefficients(solver_of(reference), self.task.queries[0]))
+        self._weights = on_root(self.run.comm, lambda: coefficients(solver_of(reference), self.task.queries[0]))
 
     def _begin(self) -> None:
         self.run.start()
@@ -130,7 +132,7 @@ class SecondPass:
             block, live = run.kernel.block(), len(next(steps).alpha)
             _add(self.total, block, flat[done : done + live])
             done, self.count = done + live, self.count + 1
-            pauses = decided(run.comm, partial(supervisor.hear, Outlook(self.count, np.inf, left - 1)))
+            pauses = on_root(run.comm, partial(supervisor.hear, Outlook(self.count, np.inf, left - 1)))
             if pauses and (stop := supervisor.pause()):
                 return stop
         return None

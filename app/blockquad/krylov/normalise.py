@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from blockquad.errors import InputError
 from blockquad.krylov.kernels.base import Kernel
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.runtime import MPI
 
 WELL_CONDITIONED = 10.0
@@ -41,7 +41,7 @@ def normalise(
     """
     dropped, purged = 0.0, first
     for _ in range(MOST_PASSES):
-        plan = decided(comm, partial(_plan, gram, factor, least, purged))
+        plan = on_root(comm, partial(_plan, gram, factor, least, purged))
         factor, dropped = plan.factor, dropped + plan.dropped
         if plan.call == "advance":
             kernel.advance(plan.matrix)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockquad.krylov.band import Band
-from blockquad.krylov.standing import Standing
+from blockquad.krylov.pole_basis import PoleBasis
+from blockquad.krylov.status import Standing
 from blockquad.krylov.task import Task
 from blockquad.quadrature.reduction import Reduction
 
@@ -105,7 +105,7 @@ class Run(ABC):
         """A run of the same route for other ports of the same operator. This one is closed, or hands on what it has."""
         raise NotImplementedError
 
-    def bases(self) -> dict[int, list[Band]]:
+    def bases(self) -> dict[int, list[PoleBasis]]:
         """Of a run with a pole, by group."""
         raise NotImplementedError
 

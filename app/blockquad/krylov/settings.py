@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from blockquad.em.responses.request import Request
 from blockquad.errors import InputError
-from blockquad.quadrature.asked import Asked
 
 RTOL, MAX_STEPS = 1e-6, 10_000
 WIDEST_BLOCK = 2000
@@ -23,7 +23,7 @@ KERNELS = ("stencil", "csr", "petsc")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Asked):
+class Settings(Request):
     """The keywords of `reduce`, which explains them."""
 
     rtol: float | None = None

@@ -13,25 +13,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from blockquad.em.discretisation.dc import with_dc_field
+from blockquad.em.discretisation.maxwell import Maxwell3D
+from blockquad.em.responses.conversion import UnitConversion
+from blockquad.em.survey.couplings import groups_of, note_on
+from blockquad.em.survey.ports import described
+from blockquad.em.survey.preparation import couplings_of, has_field_geometry, medium_of, note_on_width, surveyed
 from blockquad.errors import AccuracyWarning, InputError
-from blockquad.krylov.couplings import groups_of, note_on
+from blockquad.grids.operator import GridOperator, check_unchanged
 from blockquad.krylov.settings import WIDEST_BLOCK, Settings
-from blockquad.krylov.survey import couplings_of, has_field_geometry, medium_of, note_on_width, surveyed
+from blockquad.networks.grounding import Grounding, grounding_of
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
-from blockquad.operators.grids.gridded import GridOperator, check_unchanged
-from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.ports import described
 from blockquad.operators.matrix import MatrixOperator
-from blockquad.parallel.collective import together
+from blockquad.parallel.collective import collective_errors
 from blockquad.parallel.memory import available_bytes, gigabytes
-from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.groups import Group, are_apart
 from blockquad.quadrature.queries import Query, Times
 from blockquad.quadrature.reduction import no_response_at_zero
-from blockquad.solvers.bottom import Bottom, bottom_of
-from blockquad.solvers.grounding import Grounding, grounding_of
-from blockquad.solvers.static import with_static
+from blockquad.solvers.lower_bound import LowerBound, lower_eigenvalue_bound
 
 CHEAP = 1e7
 """Unknowns times coils, up to which their static field takes about a tenth of a second."""
@@ -43,12 +43,12 @@ class Task:
     ports: Columns
     receivers: Columns
     names: tuple[str, ...]
-    medium: Electromagnetics | None
+    medium: UnitConversion | None
     settings: Settings
     queries: list[Query]
     """What the run must reach, which leaves out their special points."""
     notes: tuple[str, ...] = ()
-    bottom: Bottom = Bottom()
+    bottom: LowerBound = LowerBound()
     grounding: Grounding | None = None
     """For s = 0 on a network that floats."""
     each_port: bool = False
@@ -111,16 +111,16 @@ class Task:
         is_matrix = isinstance(operator, MatrixOperator) and operator.nonzeros is not None
         grounding = grounding_of(operator, active, passive, labels) if at_rest and is_matrix else None
         must_rise = bool(at_rest) and grounding is None
-        sizes = [np.abs(query.subset(~query.is_special()).scales()).min(initial=np.inf) for query in queries]
+        sizes = [np.abs(query.subset(~query.is_singular()).scales()).min(initial=np.inf) for query in queries]
         is_auto = must_rise and settings.lowest is None and operator.nonzeros is not None
-        bottom = bottom_of(operator, "auto" if is_auto else settings.lowest, min(sizes, default=np.inf))
+        bottom = lower_eigenvalue_bound(operator, "auto" if is_auto else settings.lowest, min(sizes, default=np.inf))
         if must_rise and bottom.lowest <= 0:
             raise InputError(no_response_at_zero(bottom.lowest, isinstance(operator, Maxwell3D)))
         notes = (*notes, *operator.notes, *(grounding.notes if grounding else ()))
         task = cls(operator, active, passive, labels, medium, settings, [], notes, grounding=grounding, groups=groups)
         if medium is not None and not dry and task._wants_static(queries):
             assert isinstance(operator, Maxwell3D)
-            task = replace(task, medium=with_static(medium, operator, task.everyone, active.count, groups))
+            task = replace(task, medium=with_dc_field(medium, operator, task.everyone, active.count, groups))
         return task.above(bottom)
 
     def part(self, index: int) -> Task:
@@ -156,14 +156,14 @@ class Task:
         """The ports and the receivers of a grid; None for a column that was given as numbers."""
         return [*_ports(self.ports), *_ports(self.receivers)]
 
-    def above(self, bottom: Bottom) -> Task:
+    def above(self, bottom: LowerBound) -> Task:
         """With its queries measured from this bottom of the spectrum."""
         asked = [replace(query, lowest=bottom.lowest) for query in self.settings.queries(self.medium)]
         for query in asked:
             query.check()
-            if isinstance(query, Times) and query.is_special().any():
+            if isinstance(query, Times) and query.is_singular().any():
                 query.check_at_once(self.ports.count)
-        queries = [query.subset(~query.is_special()) for query in asked if not query.is_special().all()]
+        queries = [query.subset(~query.is_singular()) for query in asked if not query.is_singular().all()]
         notes = self.notes if bottom.note is None else (*self.notes, bottom.note)
         return replace(self, queries=queries, bottom=bottom, notes=notes)
 
@@ -224,7 +224,7 @@ def _check_fixed(operator: MatrixOperator, ports: Columns, names: Sequence[str])
         return
     rows = np.arange(*operator.matrix().getOwnershipRange())[operator.fixed]
     columns, places = ports.local(rows, scaled=False).nonzero()
-    with together(operator.comm):
+    with collective_errors(operator.comm):
         if len(columns):
             raise InputError(
                 f"port {names[columns[0]]!r} drives row {rows[places[0]]}, whose unknown an identity row of A holds at "

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse
+
+from blockquad.operators.cost_model import CostModel
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI, PETSc
@@ -60,3 +64,29 @@ class Operator(ABC):
     @abstractmethod
     def close(self) -> None:
         """Destroy the PETSc objects that the operator built; `matrix` would build them again. Collective."""
+
+    # Hooks. The core asks these in place of testing an operator's type. The defaults are those of a matrix.
+
+    def port_columns(self, ports: Sequence[Any]) -> scipy.sparse.coo_matrix | None:
+        """B for a list of the operator's own kind of port; None if it has none, so that the list holds numbers."""
+        return None
+
+    def is_mostly_null(self, port: Any) -> bool:
+        """Whether the column of one of those ports lies largely in the null space of A. This only saves time."""
+        return False
+
+    def fixed_rows(self) -> np.ndarray:
+        """This rank's global rows whose unknowns a boundary condition holds at zero."""
+        return np.zeros(0, int)
+
+    def cost_model(self, width: int) -> CostModel:
+        """For a block of this many columns. Collective."""
+        return CostModel()
+
+    def timing_sample(self) -> Operator:
+        """An operator whose step takes as long for each unknown, but which is quick to set up. Collective."""
+        return self
+
+    def fingerprint(self) -> int | None:
+        """This rank's part of a hash that tells the operator from others; None to have its matrix hashed."""
+        return None

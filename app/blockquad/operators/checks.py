@@ -8,7 +8,7 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.operators.entries import absolute, closing_mat, diagonal, local_rows, times
-from blockquad.parallel.collective import together
+from blockquad.parallel.collective import collective_errors
 from blockquad.parallel.ghosts import LocalMatrix
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI, PETSc
@@ -21,7 +21,7 @@ def checked_norm(matrix: PETSc.Mat, name: str) -> float:
     """An upper bound on the norm of an AIJ matrix, whose entries must be finite."""
     comm, rows = matrix.comm.tompi4py(), np.arange(*matrix.getOwnershipRange())
     if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
-        with together(comm):
+        with collective_errors(comm):
             entries = local_rows(matrix).tocoo()
             for at in np.flatnonzero(~(np.abs(entries.data) < 1e140))[:1]:
                 place = f"{name}[{rows[entries.row[at]]}, {entries.col[at]}]"

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 
 from blockquad.errors import InputError
+from blockquad.grids.operator import GridOperator
 from blockquad.operators.base import Operator
-from blockquad.operators.grids.gridded import GridOperator
-from blockquad.parallel.collective import together
+from blockquad.parallel.collective import collective_errors
 from blockquad.runtime import MPI, PETSc, SLEPc
 
 
@@ -36,7 +36,7 @@ class Columns:
         comm, size = operator.comm, operator.size
         ports: Sequence[Any] = ()
         spread = isinstance(given, PETSc.Mat | PETSc.Vec | SLEPc.BV)
-        with together(comm):
+        with collective_errors(comm):
             if isinstance(operator, GridOperator) and isinstance(given, list | tuple):
                 values, ports = operator.columns(given), given
             else:
@@ -50,7 +50,7 @@ class Columns:
                 found = lengths.sum() if spread else lengths[lengths != size][0]
                 raise InputError(f"{name} has {found:,} rows, but A has {size:,}")
             first_row = int(lengths[: comm.rank].sum())
-        with together(comm):
+        with collective_errors(comm):
             _check_finite(values, first_row or 0, name)
         if first_row is None and comm.size > 1:
             _check_alike(values, name, comm)

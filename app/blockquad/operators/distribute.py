@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.parallel.collective import together
+from blockquad.parallel.collective import collective_errors
 from blockquad.runtime import MPI, PETSc
 
 MESSAGE_ITEMS = 1 << 26  # MPI counts in 32 bits, and some implementations count bytes so
@@ -20,7 +20,7 @@ def distribute(matrix: Any, comm: MPI.Comm) -> PETSc.Mat:
     Rows keep their order, and a rank may get none. Other ranks' `matrix` is ignored; pass None.
     """
     plan = None
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             matrix = _canonical(matrix)
             cuts = balanced_cuts(matrix.indptr, comm.size)

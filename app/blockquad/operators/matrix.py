@@ -14,11 +14,11 @@ from blockquad.operators.base import Operator
 from blockquad.operators.checks import ROUNDED_ASYMMETRY, asymmetry, check_mass_diagonal, checked_norm
 from blockquad.operators.distribute import distribute
 from blockquad.operators.entries import closing_mat, diagonal, diagonal_matrix, row_lengths
-from blockquad.operators.graph import counted
 from blockquad.operators.shell import check_shell
-from blockquad.parallel.collective import decided, together
+from blockquad.parallel.collective import collective_errors, on_root
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import MPI, PETSc
+from blockquad.wording import counted
 
 NOTABLE_PRODUCT_ERROR = 1e-12
 _STORED = ("aij", "dense", "sell", "diagonal")
@@ -89,6 +89,9 @@ class MatrixOperator(Operator):
         self._owned.callback(matrix.destroy)
         return matrix
 
+    def fixed_rows(self) -> np.ndarray:
+        return np.arange(*self._matrix.getOwnershipRange())[self.fixed]
+
     def _adopt(self, matrix: Any, name: str) -> PETSc.Mat:
         """As a square Mat that is AIJ or a shell."""
         if isinstance(matrix, LinearOperator):
@@ -96,9 +99,9 @@ class MatrixOperator(Operator):
             return self._shell(_Replicated(matrix, self.comm), ((None, matrix.shape[0]),) * 2)
         if not isinstance(matrix, PETSc.Mat):
             arrays = []
-            decided(self.comm, lambda: arrays.append(_as_csr(matrix, name)))
+            on_root(self.comm, lambda: arrays.append(_as_csr(matrix, name)))
             return self._own(distribute(arrays[0] if arrays else None, self.comm))
-        with together(self.comm):
+        with collective_errors(self.comm):
             if not matrix.handle or not matrix.getType() or not matrix.isAssembled():
                 raise InputError(f"{name} is not assembled; call its assemble()")
             _check_shape(matrix.getSize(), name)

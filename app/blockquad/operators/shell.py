@@ -8,7 +8,7 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.operators.entries import times
-from blockquad.operators.noise import normal, scrambled
+from blockquad.operators.random_rows import normal, scrambled
 from blockquad.runtime import MPI, PETSc
 
 PROBES = 8

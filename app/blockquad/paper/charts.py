@@ -41,9 +41,9 @@ def convergence(axes: Axes, errors: Errors, title: str, *extras: tuple[str, str,
 def sweep(axes: Axes, errors: Errors, title: str) -> None:
     """Against the shift. The gap needs no reference, so it goes on where the errors are lost in the noise."""
     for name, curve in CURVES.items():
-        shown = errors.gap > errors.rules.floor if name == "gap" else errors.clear
+        shown = errors.gap > errors.rules.rounding if name == "gap" else errors.clear
         axes.plot(errors.x[shown], getattr(errors, name)[shown], marker="o", markersize=3, **curve)
     axes.set(xlabel="shift s", ylabel=ORDINATE, title=title)
-    if (errors.gap > errors.rules.floor).any():
+    if (errors.gap > errors.rules.rounding).any():
         axes.set(xscale="log", yscale="log")
     axes.grid()

@@ -10,8 +10,8 @@ import numpy as np
 from blockquad.model import Model, reduction_of
 from blockquad.quadrature import averages
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
+from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.queries import Query
-from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
 CLEAR = 100
@@ -61,7 +61,7 @@ class Errors:
     @property
     def noise(self) -> np.ndarray:
         """The uncertainty of the truth plus the rounding floor."""
-        return self.uncertainty + self.rules.floor
+        return self.uncertainty + self.rules.rounding
 
     @property
     def clear(self) -> np.ndarray:
@@ -124,7 +124,7 @@ class Trial:
 def tridiagonal_of(model: Model) -> Tridiagonal:
     """The experiments run without a pole."""
     reduction = reduction_of(model)
-    assert isinstance(reduction, Recurrence)
+    assert isinstance(reduction, LanczosReduction)
     return reduction.tridiagonal
 
 

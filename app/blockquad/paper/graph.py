@@ -11,7 +11,7 @@ from blockquad.paper.claims import Claim, Report
 from blockquad.paper.errors import Trial
 from blockquad.paper.sizes import Size
 from blockquad.paper.specimen import specimen_of
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.quadrature.queries import Shifts
 from blockquad.runtime import MPI
 
@@ -30,7 +30,7 @@ class Measurement:
 
 
 def measure(size: Size, comm: MPI.Comm) -> Measurement:
-    with specimen_of(decided(comm, size.graph), comm) as specimen:
+    with specimen_of(on_root(comm, size.graph), comm) as specimen:
         model = specimen.run(shifts=[SHIFT], rtol=REFERENCE_RTOL)
         shift, sweep = (specimen.trial(model, Shifts(points)) for points in (np.array([SHIFT]), SWEEP))
         steps = min(size.steps(SWEEP_STEPS), model.steps)

@@ -15,7 +15,7 @@ from blockquad.errors import InputError
 from blockquad.jobs.progress import duration
 from blockquad.paper import claims, errors
 from blockquad.paper.sizes import Size
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.plots import canvas
 from blockquad.runtime import MPI
 from blockquad.storage.atomic import check_writable, replacing
@@ -41,14 +41,14 @@ steps after that, unless a claim is about the early ones.
 def repeat_experiments(folder: Path, comm: MPI.Comm, *, quick: bool) -> None:
     """Rank 0 prints the verdicts as they come. Collective."""
     reports = []
-    decided(comm, partial(_prepare, folder))
+    on_root(comm, partial(_prepare, folder))
     for name in EXPERIMENTS:
         began, experiment = time.monotonic(), importlib.import_module(f"blockquad.paper.{name}")
         if comm.rank == 0:
             print(f"{name} ...")
         measurement = experiment.measure(Size(quick), comm)
-        reports.append(decided(comm, partial(_report, experiment, measurement, folder, began)))
-    decided(comm, partial(_write_table, folder / TABLE, reports, quick, comm.size))
+        reports.append(on_root(comm, partial(_report, experiment, measurement, folder, began)))
+    on_root(comm, partial(_write_table, folder / TABLE, reports, quick, comm.size))
 
 
 def _prepare(folder: Path) -> None:

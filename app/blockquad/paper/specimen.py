@@ -20,7 +20,7 @@ from blockquad.krylov.task import Task
 from blockquad.model import Model, reduction_of
 from blockquad.operators.entries import local_rows
 from blockquad.paper.errors import Trial
-from blockquad.parallel.collective import released
+from blockquad.parallel.collective import collective_closing
 from blockquad.problem.build import task_of
 from blockquad.problem.file import Problem
 from blockquad.quadrature.queries import Query, Times
@@ -44,7 +44,7 @@ class Specimen:
         if port is not None:
             column = scipy.sparse.csc_matrix(task.ports.values)[:, [port]].tocoo()
             task = replace(task, ports=replace(task.ports, values=column, ports=()), names=(task.names[port],))
-        with released(Job(task, Control(), is_quiet=True), self._comm) as job:
+        with collective_closing(Job(task, Control(), is_quiet=True), self._comm) as job:
             return job.finish()
 
     def trial(self, model: Model, query: Query) -> Trial:

@@ -18,7 +18,7 @@ SMALL_MESSAGE = 1 << 20
 """Bytes. mpi4py's plain calls are the quickest, but fail above 2 GiB."""
 
 
-def shared(comm: MPI.Comm, thing: Result) -> Result:
+def broadcast(comm: MPI.Comm, thing: Result) -> Result:
     """Rank 0's `thing` on every rank, however large it is. Collective."""
     from mpi4py.util import pkl5
 
@@ -47,7 +47,7 @@ def _pickled_if_small(thing: object) -> tuple[bytes, list[bytearray]] | None:
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank the first InputError or OutputError that any rank meets in the block.
 
     Collective. The block itself must make no collective call after a line that may raise.
@@ -62,7 +62,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         raise comm.bcast(failure, root=first)
 
 
-def decided(comm: MPI.Comm, decide: Callable[[], Result]) -> Result:
+def on_root(comm: MPI.Comm, decide: Callable[[], Result]) -> Result:
     """Call `decide` on rank 0 alone, and give its result, or its InputError or OutputError, to all. Collective."""
     outcome: Any = None
     if comm.rank == 0:
@@ -70,14 +70,14 @@ def decided(comm: MPI.Comm, decide: Callable[[], Result]) -> Result:
             outcome = (decide(), None)
         except (InputError, OutputError) as error:
             outcome = (None, error)
-    result, failure = shared(comm, outcome)
+    result, failure = broadcast(comm, outcome)
     if failure is not None:
         raise failure
     return result
 
 
 @contextmanager
-def released(resource: Any, comm: MPI.Comm) -> Iterator[Any]:
+def collective_closing(resource: Any, comm: MPI.Comm) -> Iterator[Any]:
     """Call the collective `resource.close()` after the block, unless one rank may have failed alone."""
     try:
         yield resource

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from blockquad.errors import InputError
-from blockquad.parallel.collective import together
+from blockquad.parallel.collective import collective_errors
 from blockquad.parallel.debian import expose_bindings
 from blockquad.parallel.launcher import check_before_start, check_launch
 from blockquad.parallel.threads import single_threaded_blas
@@ -83,7 +83,7 @@ def _load_bindings() -> None:
 def _start_petsc() -> None:
     """Start PETSc on all ranks, with none of our command line and none of its signal handlers. Collective."""
     # A node that lacks the libraries must not leave the others waiting for it in PetscInitialize.
-    with together(MPI.COMM_WORLD):
+    with collective_errors(MPI.COMM_WORLD):
         _load_bindings()
     sys.modules["petsc4py"].init(["blockquad", "-no_signal_handler"])
     ranks = sys.modules["petsc4py.PETSc"].COMM_WORLD.size

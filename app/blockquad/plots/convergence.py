@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from blockquad.em.responses.signals import Signal
 from blockquad.model import Model, reduction_of
 from blockquad.plots import canvas, sweeps
 from blockquad.quadrature.enclosure import spectral_norm
-from blockquad.quadrature.groups import Groups
+from blockquad.quadrature.groups import GroupedReduction
 from blockquad.quadrature.queries import Query
-from blockquad.quadrature.signals import Signal
 
 SAMPLES = 200
 """A longer run is drawn at this many of its step counts."""
@@ -22,7 +22,7 @@ SAMPLES = 200
 def history(model: Model, query: Query) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step counts, and for each count and point the bound and the distance to the last value, relative to that."""
     reduction, bounds, distances = reduction_of(model), [], []
-    if isinstance(reduction, Groups):
+    if isinstance(reduction, GroupedReduction):
         index, part = next(iter(reduction.parts.items()))
         query, reduction = reduction.groups[index].own(query), part
     shape = reduction.shape
@@ -42,7 +42,7 @@ def draw(figure: Any, model: Model, queries: Sequence[Query]) -> None:
     axes.set(
         xlabel="block Lanczos steps",
         ylabel="error / ‖value‖, in the 2-norm",
-        title="Convergence" + " of the first group" * isinstance(reduction_of(model), Groups),
+        title="Convergence" + " of the first group" * isinstance(reduction_of(model), GroupedReduction),
     )
     if model.steps == 0:
         canvas.remark(axes, "The ports are zero, so the run took no steps.")

@@ -13,13 +13,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from blockquad.em.responses.request import Request
+from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import InputError
 from blockquad.model import Model, ports_of, record_of, reduction_of
 from blockquad.plots import canvas, convergence, medium, response, sensitivity, survey, sweeps
 from blockquad.plots.layout import Layout
 from blockquad.problem.file import DIMENSIONS, Problem, recorded_problem
-from blockquad.quadrature.asked import Asked
-from blockquad.quadrature.waveform import Waveform
 
 HEIGHTS = {"sensitivity": 4.2, "survey": 4.6, "response": 3.2, "convergence": 3.0, "medium": 3.6}
 """The panels from the top down, with the height of a row in inches."""
@@ -56,7 +56,7 @@ def plot(
         raise InputError(f"plot takes a Model, not a {type(model).__name__}; load reads one from a file")
     if panel not in (None, *HEIGHTS):
         raise InputError(f"the panel must be one of {', '.join(HEIGHTS)}, not {panel!r}")
-    asked = Asked.recorded(model.info).changed(
+    asked = Request.recorded(model.info).changed(
         shifts=shifts,
         times=times,
         frequencies=frequencies,
@@ -71,7 +71,7 @@ def plot(
     if problem is not None and problem.kind in DIMENSIONS and not ports:
         ports = [*problem.ports, *problem.receivers]
     if reduction_of(model).medium is not None and ports:
-        layout = Layout(model, ports[:count], ports[count:], Asked.recorded(model.info).changed(secondary=secondary))
+        layout = Layout(model, ports[:count], ports[count:], Request.recorded(model.info).changed(secondary=secondary))
         if form := survey.form_of(layout):
             rows["survey"] = [partial(survey.draw, layout=layout, form=form)]
     if problem is not None and problem.kind in DIMENSIONS and panel in (None, "medium"):
@@ -107,7 +107,7 @@ def plot(
     return figure
 
 
-def _curves(model: Model, asked: Asked, is_given: bool, entries: list[sweeps.Entry]) -> dict[str, list[Row]]:
+def _curves(model: Model, asked: Request, is_given: bool, entries: list[sweeps.Entry]) -> dict[str, list[Row]]:
     found = sweeps.queries(model, asked)
     given, own, queries = found * is_given, found * (not is_given), found or [sweeps.within_reach(model)]
     responses: list[Row] = []

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blockquad.em.responses.request import Request
+from blockquad.em.survey.ports import moment_of
+from blockquad.grids.ports import middle
 from blockquad.model import Answer, Model, answers, reduction_of
-from blockquad.operators.grids.ports import middle, moment_of
-from blockquad.quadrature.asked import Asked
 from blockquad.quadrature.response import Estimate
 
 MOST_CURVES = 8
@@ -23,7 +24,7 @@ class Layout:
     model: Model
     ports: Sequence[Any]
     receivers: Sequence[Any]
-    asked: Asked
+    asked: Request
 
     @property
     def mu(self) -> float:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from blockquad.operators.grids.pairs import pairs
-from blockquad.operators.grids.ports import middle
+from blockquad.em.survey.pairs import pairs
+from blockquad.grids.ports import middle
 from blockquad.plots.canvas import literal
 from blockquad.plots.layout import MOST_CURVES, Layout, alike, along_line
 from blockquad.plots.sweeps import spread

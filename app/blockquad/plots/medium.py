@@ -10,10 +10,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from blockquad.operators.grids.blend import AIR
-from blockquad.operators.grids.grid import AXES, Grid
-from blockquad.operators.grids.medium import Medium
-from blockquad.operators.grids.ports import Dipole, Loop, middle
+from blockquad.em.survey.ports import Dipole, Loop
+from blockquad.grids.blend import AIR
+from blockquad.grids.grid import AXES, Grid
+from blockquad.grids.medium import Medium
+from blockquad.grids.ports import middle
 from blockquad.plots.canvas import SKY, VERMILION, literal
 from blockquad.problem.file import Problem
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, SymLogNorm
 
+from blockquad.em.sensitivity.maps import Maps, parts_of
 from blockquad.errors import InputError
-from blockquad.operators.grids.grid import AXES, Grid, cell_volumes
+from blockquad.grids.grid import AXES, Grid, cell_volumes
 from blockquad.plots.canvas import literal
 from blockquad.quadrature.queries import spelled
-from blockquad.storage.maps import Maps, parts_of
 
 DECADES = 3
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from blockquad.operators.grids.ports import Loop, MagneticDipole, moment_of
+from blockquad.em.survey.ports import Loop, MagneticDipole, moment_of
+from blockquad.em.survey.waveform import Waveform
 from blockquad.plots.canvas import literal, remark
 from blockquad.plots.layout import MOST_CURVES, Layout
 from blockquad.plots.sweeps import spread
-from blockquad.quadrature.waveform import Waveform
 
 STEEPEST = 0.3
 """A loop whose corners differ in height by more than this share of its size gets no apparent resistivity."""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from matplotlib.figure import Figure
 
-from blockquad.operators.grids.pairs import are_moving_coils, stations
+from blockquad.em.survey.pairs import are_moving_coils, stations
 from blockquad.plots import lines, soundings, well
 from blockquad.plots.layout import Layout
 

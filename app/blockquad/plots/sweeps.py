@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from blockquad.em.responses.request import Request
+from blockquad.em.responses.signals import Signal
 from blockquad.errors import InputError
 from blockquad.model import Model, entries_named, queries_of, reduction_of
-from blockquad.quadrature.asked import Asked
+from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points, spelled
-from blockquad.quadrature.recurrence import Recurrence
 from blockquad.quadrature.response import Estimate, strongest
-from blockquad.quadrature.signals import Signal
 
 MOST_CURVES = 6
 MOST_RAYS = 2
@@ -28,7 +28,7 @@ Entry = tuple[int, int]
 """A receiver's row and a source's column."""
 
 
-def queries(model: Model, asked: Asked) -> list[Query]:
+def queries(model: Model, asked: Request) -> list[Query]:
     """Less the points that have no place on a logarithmic axis."""
     found = [
         query.subset(query.points > 0 if query.is_transient else query.points != 0)
@@ -40,7 +40,7 @@ def queries(model: Model, asked: Asked) -> list[Query]:
 def within_reach(model: Model) -> Query:
     """For a run that named no points, three real shifts that its steps can resolve."""
     reduction = reduction_of(model)
-    if not isinstance(reduction, Recurrence) or reduction.shape.poles:
+    if not isinstance(reduction, LanczosReduction) or reduction.shape.poles:
         return Shifts(reduction.shape.poles[0] * np.array([0.1, 1, 10]) - min(reduction.lowest, 0))
     hardest = min(10 / max(model.steps, 1) ** 2, 0.1)
     return Shifts(

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from blockquad.operators.grids.ports import MagneticDipole
+from blockquad.em.survey.ports import MagneticDipole
 from blockquad.plots.layout import Layout
 
 

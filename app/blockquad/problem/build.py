@@ -12,24 +12,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from blockquad.em.discretisation.maxwell import Maxwell3D
+from blockquad.em.earth.ubc import model_pieces
 from blockquad.errors import AccuracyWarning, InputError
+from blockquad.grids.cells import SpreadCells
+from blockquad.grids.diffusion import Diffusion2D
+from blockquad.grids.medium import Medium, distinct_parts, with_air
 from blockquad.krylov.task import Task
+from blockquad.networks.graph import Graph, laplacian
+from blockquad.networks.readers.edges import read_graph
+from blockquad.networks.webgraph import webgraph
 from blockquad.operators.base import Operator
 from blockquad.operators.distribute import distribute
-from blockquad.operators.graph import Graph, laplacian
-from blockquad.operators.grids.cells import SpreadCells
-from blockquad.operators.grids.diffusion import Diffusion2D
-from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.operators.grids.medium import Medium, distinct_parts, with_air
 from blockquad.operators.matrix import MatrixOperator
-from blockquad.operators.webgraph import webgraph
-from blockquad.parallel.collective import decided, released, together
+from blockquad.parallel.collective import collective_closing, collective_errors, on_root
 from blockquad.problem.file import MatrixPort, Problem
 from blockquad.problem.grid import ModelFile
-from blockquad.readers.graphs.edges import read_graph
 from blockquad.readers.matrices.detect import split_spec
 from blockquad.readers.matrices.read import load_operator_matrix, operator_labels, read_ports
-from blockquad.readers.ubc import model_pieces
 from blockquad.runtime import MPI, PETSc
 
 
@@ -44,7 +44,7 @@ class _Ports(NamedTuple):
 @contextmanager
 def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[Task]:
     """Collective. The operator is destroyed afterwards, unless a rank may have failed alone."""
-    with released(ExitStack(), comm) as cleanup:
+    with collective_closing(ExitStack(), comm) as cleanup:
         if problem.grid is not None:
             operator = _grid_operator(problem, comm)
             cleanup.callback(operator.close)
@@ -74,7 +74,7 @@ def _spread(problem: Problem, comm: MPI.Comm) -> Medium:
     for part in (part for part in distinct_parts(medium) if isinstance(part, ModelFile)):
         try:
             read[id(part)] = cells = SpreadCells(model_pieces(part.path, grid), grid.shape, comm)
-            with together(comm):
+            with collective_errors(comm):
                 cells.own[...] = with_air(cells.own, medium, cells.planes.start)
         except InputError as error:
             raise InputError(f"{problem.source}: {what}.file: {error}") from None
@@ -93,19 +93,19 @@ def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tupl
     graph: Any = None
     source = None
     if problem.kind == "matrix":
-        matrix = load(source := decided(comm, lambda: _located(problem)))
+        matrix = load(source := on_root(comm, lambda: _located(problem)))
         size = matrix.getSize()[0]
     else:
-        with together(comm):
+        with collective_errors(comm):
             graph = _graph(problem) if comm.rank == 0 else None
-        size, notes = decided(
+        size, notes = on_root(
             comm, lambda: (graph.nodes, [f"{graph.nodes:,} nodes, {graph.edges:,} edges", *graph.notes])
         )
-    ports, receivers = decided(
+    ports, receivers = on_root(
         comm, lambda: [_columns(part, size, graph, source) for part in (problem.ports, problem.receivers)]
     )
     if problem.kind == "graph":
-        with together(comm):
+        with collective_errors(comm):
             graph = graph and _graph_matrix(problem, graph)
         matrix, graph = distribute(graph, comm), None
         cleanup.callback(matrix.destroy)

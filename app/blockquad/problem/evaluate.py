@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import InputError
 from blockquad.problem.toml_table import Table, is_number
 from blockquad.quadrature.queries import WAVEFORMS
-from blockquad.quadrature.waveform import Waveform
 
 LONGEST_RANGE = 1_000_000
 _OF_MAXWELL = ("waveform", "gates", "derivative", "secondary")

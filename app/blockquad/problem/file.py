@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError, nearest
+from blockquad.grids.grid import Grid
+from blockquad.grids.interpolation import check_inside
+from blockquad.grids.medium import MU0, Medium
 from blockquad.krylov.settings import COUPLINGS, POLE_SOLVERS, Settings
-from blockquad.operators.grids.grid import Grid
-from blockquad.operators.grids.medium import MU0, Medium
-from blockquad.operators.grids.weights import check_inside
 from blockquad.problem import toml_table
 from blockquad.problem.evaluate import parse_evaluate
 from blockquad.problem.grid import locate, parse_grid, parse_medium

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from blockquad.operators.grids.cells import Cells
-from blockquad.operators.grids.grid import AXES, Grid
-from blockquad.operators.grids.medium import Medium
-from blockquad.operators.grids.regions import Box, Layer
+from blockquad.em.earth.ubc import read_mesh, read_model
+from blockquad.grids.cells import Cells
+from blockquad.grids.grid import AXES, Grid
+from blockquad.grids.medium import Medium
+from blockquad.grids.regions import Box, Layer
 from blockquad.problem.toml_table import Table
-from blockquad.readers.ubc import read_mesh, read_model
 
 
 @dataclass(frozen=True, eq=False)

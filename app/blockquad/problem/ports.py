@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blockquad.operators.grids.grid import finite
-from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, Point, Port, Wire
+from blockquad.em.survey.ports import ElectricDipole, Loop, MagneticDipole, Wire
+from blockquad.em.survey.stations import read_stations
+from blockquad.grids.grid import finite
+from blockquad.grids.ports import Point, Port
 from blockquad.problem.grid import locate
 from blockquad.problem.toml_table import Table
-from blockquad.readers.stations import read_stations
 
 LONGEST_LINE = 100_000
 _PLACES = ("at", "to", "count", "file", "columns", "name")

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from blockquad.em.responses.signals import Signal
 from blockquad.quadrature.queries import Query, Times
-from blockquad.quadrature.signals import Signal
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
 

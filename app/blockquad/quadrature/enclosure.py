@@ -41,21 +41,21 @@ class Enclosure:
     radius: np.ndarray
     """k; in the 2-norm."""
     entry_radius: np.ndarray
-    entry_floor: np.ndarray
-    ceiling: np.ndarray
+    entry_rounding: np.ndarray
+    diagonal_bound: np.ndarray
     """k×(p+q); at a real shift, an upper bound on each port's and receiver's response to itself."""
 
     @property
-    def floor(self) -> np.ndarray:
-        return np.hypot.reduce(np.hypot.reduce(self.entry_floor, axis=2), axis=1)
+    def rounding(self) -> np.ndarray:
+        return np.hypot.reduce(np.hypot.reduce(self.entry_rounding, axis=2), axis=1)
 
     @property
     def error(self) -> np.ndarray:
-        return OUTWARDS * (self.radius + self.floor)
+        return OUTWARDS * (self.radius + self.rounding)
 
     @property
     def entry_error(self) -> np.ndarray:
-        return OUTWARDS * (self.entry_radius + self.entry_floor)
+        return OUTWARDS * (self.entry_radius + self.entry_rounding)
 
     def __getitem__(self, which: np.ndarray | slice) -> Enclosure:
         return Enclosure(*(getattr(self, part.name)[which] for part in fields(self)))
@@ -92,7 +92,7 @@ class Enclosure:
             total(weights, self.radau),
             np.minimum(radius, spectral_norm(entry_radius)),
             entry_radius,
-            total(sizes, self.entry_floor),
+            total(sizes, self.entry_rounding),
             np.full((len(weights), shape[0]), np.inf),
         )
 
@@ -107,13 +107,13 @@ class Enclosure:
             factors * self.radau,
             np.minimum(sizes.max(axis=(1, 2)) * self.radius, spectral_norm(entry_radius)),
             entry_radius,
-            sizes * self.entry_floor,
-            np.full_like(self.ceiling, np.inf),
+            sizes * self.entry_rounding,
+            np.full_like(self.diagonal_bound, np.inf),
         )
 
     def with_missed(self, missed: np.ndarray) -> Enclosure:
         """With a contour rule's own error in each entry's floor. NaN, from an unknown ceiling, counts as inf."""
-        return replace(self, entry_floor=self.entry_floor + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
+        return replace(self, entry_rounding=self.entry_rounding + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
 
     def plus(self, other: Enclosure) -> Enclosure:
         return Enclosure(*(getattr(self, part.name) + getattr(other, part.name) for part in fields(self)))
@@ -128,7 +128,7 @@ class Enclosure:
 
     def masked(self, kept: np.ndarray) -> Enclosure:
         """With exact zeros in place of the other entries."""
-        names = ("centre", "gauss", "radau", "entry_radius", "entry_floor")
+        names = ("centre", "gauss", "radau", "entry_radius", "entry_rounding")
         parts = {name: np.where(kept, getattr(self, name), 0) for name in names}
         is_box = np.array_equal(kept, np.outer(kept.any(axis=1), kept.any(axis=0)))
         radius = np.minimum(spectral_norm(parts["entry_radius"]), self.radius if is_box else np.inf)
@@ -140,7 +140,7 @@ class Enclosure:
         def times(errors: np.ndarray) -> np.ndarray:
             return np.where(factors > 0, errors.T, 0).T * factors.reshape(-1, *[1] * (errors.ndim - 1))
 
-        names = ("radius", "entry_radius", "entry_floor")
+        names = ("radius", "entry_radius", "entry_rounding")
         return replace(self, **{name: times(getattr(self, name)) for name in names})
 
 
@@ -152,11 +152,11 @@ def best_of(trials: list[Enclosure]) -> Enclosure:
     count = len(trials[0].radius)
     stacked = Enclosure.joined(trials)
     best = stacked[stacked.error.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
-    lowest = stacked[stacked.floor.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
-    floor = np.minimum(best.entry_floor, lowest.entry_floor)
+    lowest = stacked[stacked.rounding.reshape(-1, count).argmin(axis=0) * count + np.arange(count)]
+    floor = np.minimum(best.entry_rounding, lowest.entry_rounding)
     with np.errstate(invalid="ignore"):
-        rest = np.nan_to_num(best.entry_floor - floor, nan=0.0)
+        rest = np.nan_to_num(best.entry_rounding - floor, nan=0.0)
         rules = {"gauss": trials[-1].gauss, "radau": trials[-1].radau}
-        result = replace(best, **rules, entry_radius=best.entry_radius + rest, entry_floor=floor)
-        radius = best.radius + (best.floor - result.floor)
+        result = replace(best, **rules, entry_radius=best.entry_radius + rest, entry_rounding=floor)
+        radius = best.radius + (best.rounding - result.rounding)
         return replace(result, radius=np.where(np.isfinite(best.error), radius, np.inf))

@@ -47,7 +47,7 @@ class Fraction:
         panel[:, :, width : width + below] = -step.beta.T if self.mirrored else step.beta.T
         panel[:, :, width + below :] = self.residual
         if self.residual.shape[2] > ports:
-            panel[:, :, width + below + ports :] += step.taps.T
+            panel[:, :, width + below + ports :] += step.receiver_projections.T
         for j in range(width - 1):
             row = panel[:, j, j + 1 :]
             multipliers = row[:, : width - j - 1] / panel[:, j, j, None]
@@ -66,7 +66,7 @@ class Fraction:
     def anti_gauss(self, step: Step) -> np.ndarray:
         """The mean of F_m and of the Gauss rule with one more `step` and βₘ₊₁ multiplied by √2."""
         left = self.residual.copy()
-        left[:, :, self.ports :] += step.taps.T / 2
+        left[:, :, self.ports :] += step.receiver_projections.T / 2
         pivot = self.pivot(step) - self.schur
         return self.gauss + left.swapaxes(1, 2) @ np.linalg.solve(pivot, self.residual[:, :, : self.ports])
 

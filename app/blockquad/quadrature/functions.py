@@ -32,10 +32,10 @@ class StieltjesFunction(ABC):
         """Bᵀφ(A)B from F at the shifts of `measure`."""
         ports = resolvents.centre.shape[2]
         result = resolvents.summed(weights[None, :, None, None])
-        ceiling = np.sqrt(weights @ resolvents.ceiling)
+        ceiling = np.sqrt(weights @ resolvents.diagonal_bound)
         with np.errstate(invalid="ignore"):
             missed = np.nan_to_num(_DEFECT * np.outer(ceiling, ceiling[:ports]), nan=np.inf, posinf=np.inf)
-        return replace(result, entry_floor=result.entry_floor + missed)
+        return replace(result, entry_rounding=result.entry_rounding + missed)
 
 
 @dataclass(frozen=True)

@@ -39,12 +39,14 @@ class Galerkin:
         self._errors = np.minimum(projection.errors, 2)  # No column of the operator is longer than 1.
         self._mode_errors = self._errors @ np.abs(self._coordinates)
 
-        noise = 2 * projection.rounding * np.linalg.norm(projection.sizes) * np.linalg.norm(projection.fluxes)
-        noise += projection.slack * projection.sizes.max(initial=0) ** 2
+        noise = (
+            2 * projection.rounding * np.linalg.norm(projection.magnitudes) * np.linalg.norm(projection.flux_magnitudes)
+        )
+        noise += projection.slack * projection.magnitudes.max(initial=0) ** 2
         under, over = -self.nodes.min(initial=0), self.nodes.max(initial=1) - 1
         self._depths = 4 * ROUNDING + 9 * under, 4 * ROUNDING + 9 * over + noise
         """How far rounding may put the spectrum below 0, and above 1."""
-        entries = 100 * EPS * projection.sizes[:order].max(initial=0) ** 2  # A singular K has been rounded too.
+        entries = 100 * EPS * projection.magnitudes[:order].max(initial=0) ** 2  # A singular K has been rounded too.
         self.is_indefinite = bool(under > INDEFINITE or over > max(INDEFINITE, 10 * noise, entries))
 
     def answer(self, query: Query) -> Enclosure:
@@ -153,18 +155,18 @@ class Galerkin:
 
         # Rounding, from the sizes of the solutions' coordinates in V.
         y, lengths = np.abs(solutions @ self._coordinates.T), np.linalg.norm(solutions, axis=2)
-        sizes, fluxes = y @ projection.sizes[:order], y @ projection.fluxes[:order]
+        sizes, fluxes = y @ projection.magnitudes[:order], y @ projection.flux_magnitudes[:order]
         masses = np.sqrt(1 + size) * (y @ np.sqrt(np.abs(np.diag(projection.mass))[:order]))
-        spreads = projection.spreads[:rows, :order]
+        spreads = projection.output_magnitudes[:rows, :order]
         floor = outer(sizes, fluxes[:, :ports]) + outer(fluxes, sizes[:, :ports]) + outer(masses, masses[:, :ports])
         floor = rounding * (floor + spreads @ y[:, :ports].swapaxes(1, 2) + y @ spreads[:ports].T)
         eigen = ROUNDING * (1 + c * self.nodes.max(initial=0)) * lengths
         floor += outer(eigen, lengths[:, :ports])
 
         # The part of the residuals that is not known, in the units of Z: the solves' errors, and rounding again.
-        last = [np.linalg.norm(part[order:]) for part in (projection.sizes, projection.fluxes)]
+        last = [np.linalg.norm(part[order:]) for part in (projection.magnitudes, projection.flux_magnitudes)]
         unknown = rounding * (last[0] * fluxes + last[1] * sizes + np.sqrt(1 + size) * masses) + eigen
-        unknown += rounding * projection.spreads[:rows, order:].sum(axis=1)
+        unknown += rounding * projection.output_magnitudes[:rows, order:].sum(axis=1)
         unknown = projection.start_errors + (unknown + c * (y @ self._errors))[:, :active]
         unknown /= np.sqrt(least / 2)[:, None]
         whole = np.hypot(np.linalg.norm(z, axis=2), unknown)
@@ -174,7 +176,7 @@ class Galerkin:
         stays = outer(np.hstack([unknown, reach]), unknown[:, :ports])
         error = outer(np.hstack([whole / 2, reach]), whole[:, :ports])
         error[:, :active] += stays[:, :active] / 2
-        entry_radius, entry_floor = np.maximum(error - stays, 0), stays + floor
+        entry_radius, entry_rounding = np.maximum(error - stays, 0), stays + floor
 
         def both(count: int) -> tuple[np.ndarray, np.ndarray]:
             hidden = np.linalg.norm(unknown[:, :count], axis=1)
@@ -197,10 +199,10 @@ class Galerkin:
             rule[:, :ports] = (rule[:, :ports] + rule[:, :ports].swapaxes(1, 2)) / 2
         own = np.abs(np.einsum("kjn,jn->kj", solutions[:, :active], self._outputs[:active]))
         ceiling = np.hstack([own + 2 * whole**2, reach**2]) * 1.01
-        bounded &= np.isfinite(entry_floor).all(axis=(1, 2))
-        for bound in (radius, entry_radius, entry_floor, ceiling):
+        bounded &= np.isfinite(entry_rounding).all(axis=(1, 2))
+        for bound in (radius, entry_radius, entry_rounding, ceiling):
             bound[~bounded] = np.inf
-        return Enclosure(centre, gauss, radau, radius, entry_radius, entry_floor, ceiling)
+        return Enclosure(centre, gauss, radau, radius, entry_radius, entry_rounding, ceiling)
 
 
 def _half_turn(sigma: np.ndarray) -> np.ndarray:

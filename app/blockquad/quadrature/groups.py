@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from blockquad.em.responses.conversion import UnitConversion
 from blockquad.errors import InputError
-from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.queries import Query
-from blockquad.quadrature.reduction import Function, Known, Reduction, Shape
+from blockquad.quadrature.reduction import BoundedConstant, Function, Reduction, Shape
 from blockquad.quadrature.response import Estimate
 
 LEFT_OUT = 'the couplings that are NaN were not computed; couplings = "all" gives them'
@@ -30,7 +30,7 @@ class Group:
     is_reciprocal: bool
     """Whether the block is of receivers."""
 
-    def medium(self, whole: Electromagnetics) -> Electromagnetics:
+    def medium(self, whole: UnitConversion) -> UnitConversion:
         return whole.among(self.members, self.wanted, self.is_reciprocal)
 
     def own(self, query: Query) -> Query:
@@ -42,7 +42,7 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Groups(Reduction):
+class GroupedReduction(Reduction):
     """The steps count through the groups in turn. Entries that no group gives are NaN, and `error` leaves them out."""
 
     ports: int
@@ -60,7 +60,7 @@ class Groups(Reduction):
         return self.latest.lowest
 
     @property
-    def initial(self) -> Known | None:
+    def initial(self) -> BoundedConstant | None:
         return None  # Each part answers t = 0 itself.
 
     @cached_property
@@ -87,13 +87,13 @@ class Groups(Reduction):
             return replace(found, error=np.full_like(found.error, np.inf), reason=reason)
         return replace(found, reason=found.reason or LEFT_OUT * bool(np.isnan(found.value).any()))
 
-    def truncated(self, steps: int) -> Groups:
+    def truncated(self, steps: int) -> GroupedReduction:
         starts = np.cumsum([0, *(part.shape.steps for part in self.parts.values())])
         begun = list(zip(self.parts.items(), starts.tolist(), strict=False))
         kept = {index: part.truncated(steps - at) for (index, part), at in begun if at < max(steps, 1)}
         return replace(self, parts=kept)
 
-    def with_tail(self) -> Groups | None:
+    def with_tail(self) -> GroupedReduction | None:
         parts = {index: twin for index, part in self.parts.items() if (twin := part.with_tail())}
         return replace(self, parts=parts) if len(parts) == len(self.parts) else None
 
@@ -110,7 +110,7 @@ class Groups(Reduction):
     def _whole(self, answers: Iterable[tuple[int, Enclosure]], count: int) -> Enclosure:
         """The squares of the groups' errors add. If they have no row and no column in common, the worst counts."""
         shape, rules, radii = (count, self.rows, self.ports), {}, []
-        entry_radius, entry_floor = np.full(shape, np.inf), np.zeros(shape)
+        entry_radius, entry_rounding = np.full(shape, np.inf), np.zeros(shape)
         for index, found in answers:
             group = self.groups[index]
             places, found = (slice(None), *group.entries()), found.masked(group.wanted)
@@ -119,14 +119,16 @@ class Groups(Reduction):
                 if name not in rules:
                     rules[name] = np.full(shape, complex(np.nan, np.nan) if np.iscomplexobj(part) else np.nan)
                 rules[name][places] = part[:, group.wanted]
-            entry_radius[places], entry_floor[places] = (
+            entry_radius[places], entry_rounding[places] = (
                 found.entry_radius[:, group.wanted],
-                found.entry_floor[:, group.wanted],
+                found.entry_rounding[:, group.wanted],
             )
             radii.append(found.radius)
         radius = np.max(radii, axis=0) if are_apart(self.groups) else np.hypot.reduce(radii, axis=0)
         ceiling = np.full(shape[:2], np.inf)
-        return Enclosure(**rules, radius=radius, entry_radius=entry_radius, entry_floor=entry_floor, ceiling=ceiling)
+        return Enclosure(
+            **rules, radius=radius, entry_radius=entry_radius, entry_rounding=entry_rounding, diagonal_bound=ceiling
+        )
 
 
 def are_apart(groups: tuple[Group, ...]) -> bool:

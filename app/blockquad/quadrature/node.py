@@ -25,7 +25,7 @@ class Node:
     """A negative number that the least eigenvalue of T − lowest is known to be under, or 0 if there is none."""
 
 
-class Ladder:
+class RadauNodeSearch:
     """Finds the node for a growing T.
 
     The paper puts it at 0, but rounding gives T slightly negative eigenvalues when A is singular. So we factor T + dI
@@ -46,7 +46,7 @@ class Ladder:
         """The node for all the steps that T has now."""
         for step in self._tridiagonal.steps[self._fractions[0].floors :]:
             self._dropped = float(np.hypot(self._dropped, step.dropped))
-            self._noise = max(self._noise, step.noise)
+            self._noise = max(self._noise, step.measured_error)
             for fraction in self._fractions:
                 with np.errstate(all="ignore"):
                     fraction.advance(step)

@@ -30,7 +30,7 @@ class WeightedNoise:
         fraction, inverse = self._fraction, np.linalg.inv(self._fraction.pivot(step))
         x = inverse @ fraction.residual[:, :, : fraction.ports]
         coupling = inverse @ (-step.beta.T if fraction.mirrored else step.beta.T)
-        weights = np.array([step.noise, step.noise**2])[:, None, None, None]
+        weights = np.array([step.measured_error, step.measured_error**2])[:, None, None, None]
         directions = self._directions + weights * np.eye(len(step.alpha))
         overlaps = self._overlaps + directions @ x
         self.sums += (x.conj() * (self._overlaps + overlaps)).real.sum(axis=2)

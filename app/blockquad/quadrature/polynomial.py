@@ -55,8 +55,10 @@ def sharpened(found: Enclosure, query: Query, tridiagonal: Tridiagonal, node: No
     def moved(late: np.ndarray, receivers: np.ndarray) -> np.ndarray:
         return outer(change * lengths, late) + outer(change * np.hstack([late, receivers * lengths[ports:]]), ends)
 
-    entry_floor = moved(seen, growth) + stays + np.finfo(float).tiny
+    entry_rounding = moved(seen, growth) + stays + np.finfo(float).tiny
     entry_radius = (entry_radius - stays).clip(0) + moved(missed(steps) * ends, 0 * growth)
-    ours = Enclosure(value, value, found.radau, spectral_norm(entry_radius), entry_radius, entry_floor, found.ceiling)
+    ours = Enclosure(
+        value, value, found.radau, spectral_norm(entry_radius), entry_radius, entry_rounding, found.diagonal_bound
+    )
     wins = (ours.error < found.error)[:, None, None]
     return replace(best_of([ours, found]), gauss=np.where(wins, value, found.gauss))

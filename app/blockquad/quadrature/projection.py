@@ -25,10 +25,10 @@ class Projection:
     """VᵀWV."""
     outputs: np.ndarray
     """BᵀV."""
-    spreads: np.ndarray
+    output_magnitudes: np.ndarray
     """|B|ᵀ|V|, which scales the rounding of `outputs`."""
-    sizes: np.ndarray
-    fluxes: np.ndarray
+    magnitudes: np.ndarray
+    flux_magnitudes: np.ndarray
     """N each. Rounding has moved gram[i, j] by about rounding·(sizes[i]·fluxes[j] + fluxes[i]·sizes[j]) at most."""
     start_errors: np.ndarray
     """For each port, and each receiver if they are columns of the block: the distance of G⁻¹b from the first block."""
@@ -62,5 +62,8 @@ class Projection:
         widths = self.widths[: steps + 1]
         kept = slice(widths.sum())
         squares = {name: getattr(self, name)[kept, kept] for name in ("gram", "mass")}
-        lines = {name: getattr(self, name)[..., kept] for name in ("outputs", "spreads", "sizes", "fluxes")}
+        lines = {
+            name: getattr(self, name)[..., kept]
+            for name in ("outputs", "output_magnitudes", "magnitudes", "flux_magnitudes")
+        }
         return replace(self, widths=widths, errors=self.errors[: widths[:-1].sum()], **squares, **lines)

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from blockquad.em.responses.conversion import UnitConversion
 from blockquad.errors import InputError
 from blockquad.quadrature import contour
-from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure, best_of
 from blockquad.quadrature.tridiagonal import EPS
 
@@ -70,7 +70,7 @@ class Share(NamedTuple):
 @dataclass(frozen=True)
 class Query(ABC):
     points: np.ndarray
-    medium: Electromagnetics | None = None
+    medium: UnitConversion | None = None
     """With one, the answers are fields in SI."""
     lowest: float = field(default=0.0, kw_only=True)
     """A has no eigenvalue below this. `shifts` are those of A − lowest·M, which is semidefinite."""
@@ -118,13 +118,13 @@ class Query(ABC):
     def is_transient(self) -> bool:
         return self.noun == "time"
 
-    def is_special(self) -> np.ndarray:
+    def is_singular(self) -> np.ndarray:
         """Which points no quadrature reaches: t = 0, and s = 0 on an A that may be singular."""
         return (self.points == 0) & (self.lowest <= 0)
 
     def check(self) -> None:
         """Refuse a point that may lie in the spectrum."""
-        shifts = self.subset(~self.is_special()).shifts()
+        shifts = self.subset(~self.is_singular()).shifts()
         for shift in shifts[(shifts.imag == 0) & (shifts.real <= 0)][:1].real:
             edge = -self.lowest + 0.0
             advice = "" if self.lowest else '; lowest = "auto" may prove the spectrum to start later'
@@ -205,7 +205,7 @@ class Times(Query):
     def typical_shifts(self) -> np.ndarray:
         return 5j / self.points
 
-    def is_special(self) -> np.ndarray:
+    def is_singular(self) -> np.ndarray:
         return self.points == 0
 
     def check(self) -> None:
@@ -229,7 +229,7 @@ class Times(Query):
         count, ports = len(self.points), resolvents.centre.shape[2]
         orders = self._orders(ports)
         places = np.arange(len(resolvents.radius)).reshape(count, -1)
-        ceiling = np.sqrt(resolvents.ceiling[places[:, 0]])
+        ceiling = np.sqrt(resolvents.diagonal_bound[places[:, 0]])
         units = self.points[:, None, None] ** (-1.0 - orders)
         trials, first = [], 1
         for size in self.sizes:
@@ -247,7 +247,8 @@ class Times(Query):
             slip = EPS * (2 + np.abs(self.lowest) * self.points)[:, None, None] * np.abs(result.centre)
         return replace(
             result,
-            entry_floor=np.nan_to_num(result.entry_floor + slip, nan=np.inf, posinf=np.inf) + np.finfo(float).tiny,
+            entry_rounding=np.nan_to_num(result.entry_rounding + slip, nan=np.inf, posinf=np.inf)
+            + np.finfo(float).tiny,
         )
 
     def terms(self, order: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.quadrature.recurrence import Recurrence
+from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.reduction import Reduction
 
 MOST_ENTRIES = 250_000_000
@@ -15,7 +15,7 @@ MOST_ENTRIES = 250_000_000
 def state_space(model: Reduction) -> dict[str, np.ndarray]:
     """Dense A, B, C and D with F_m(s) = C(sI − A)⁻¹B + D. A is −T_m; after a run with a pole it is diagonal."""
     _check_size(model.shape.order**2, f"the state matrix of order {model.shape.order:,}")
-    if isinstance(model, Recurrence) and not model.shape.poles:
+    if isinstance(model, LanczosReduction) and not model.shape.poles:
         tridiagonal = model.tridiagonal
         a, b, c = (-tridiagonal.matrix()).toarray(), tridiagonal.inputs(), tridiagonal.outputs()
     else:

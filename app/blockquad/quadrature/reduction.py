@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from blockquad.em.responses.conversion import UnitConversion
+from blockquad.em.responses.signals import Signal
 from blockquad.errors import InputError
-from blockquad.quadrature.electromagnetics import Electromagnetics
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
 from blockquad.quadrature.queries import Frequencies, Query, Times
 from blockquad.quadrature.response import Estimate
-from blockquad.quadrature.signals import Signal
 from blockquad.quadrature.spectrum import Spectrum
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -35,7 +35,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Known:
+class BoundedConstant:
     """A matrix that was found apart from the quadrature, with a bound on each entry's error."""
 
     value: np.ndarray
@@ -47,10 +47,10 @@ class Known:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reduction(ABC):
-    medium: Electromagnetics | None = None
+    medium: UnitConversion | None = None
     unbounded: str = ""
     """Why no bound holds for this model at all."""
-    steady: Known | None = None
+    steady: BoundedConstant | None = None
     """F(0) of a network that floats."""
 
     @property
@@ -64,7 +64,7 @@ class Reduction(ABC):
 
     @property
     @abstractmethod
-    def initial(self) -> Known | None:
+    def initial(self) -> BoundedConstant | None:
         """BᵀM⁻¹B."""
 
     @abstractmethod
@@ -109,7 +109,7 @@ class Reduction(ABC):
             raise InputError(f"give at least one {query.noun}")
         query = replace(query, lowest=self.lowest)
         query.check()
-        special = query.is_special()
+        special = query.is_singular()
         if not special.any():
             return self.enclose(query)
         parts = [self._at_zero(query.subset(special))] + (
@@ -136,7 +136,7 @@ class Reduction(ABC):
 
     def _at_zero(self, query: Query) -> Enclosure:
         count, medium = len(query.points), query.medium
-        nothing = Known(*np.zeros((2, self.shape.rows, self.shape.ports))).at(count)
+        nothing = BoundedConstant(*np.zeros((2, self.shape.rows, self.shape.ports))).at(count)
         if isinstance(query, Signal):
             return query.in_si(nothing)
         if isinstance(query, Times):

@@ -85,9 +85,9 @@ class Chart:
         # ‖x‖² = −Im F/Im z. Left of the imaginary axis F may lie anywhere in its ball; elsewhere the two rules tell.
         slopes = np.maximum(np.abs(_diagonal(gauss).imag), np.abs(_diagonal(radau).imag))
         slopes = np.where(z.real[:, None] < 0, np.abs(_diagonal(centre).imag) + lengths**2 / 2, slopes)
-        entry_floor = self._floor(node, np.sqrt(slopes / np.abs(z.imag)[:, None]), distance)
-        ceiling = np.hstack([_diagonal(np.abs(centre) + entry_radius + entry_floor), reach**2])
-        for bound in (radius, entry_radius, entry_floor, ceiling):
+        entry_rounding = self._floor(node, np.sqrt(slopes / np.abs(z.imag)[:, None]), distance)
+        ceiling = np.hstack([_diagonal(np.abs(centre) + entry_radius + entry_rounding), reach**2])
+        for bound in (radius, entry_radius, entry_rounding, ceiling):
             bound[~bounded] = np.inf
         factor, size = self.factor[:, None, None], np.abs(self.factor)[:, None, None]
         return Enclosure(
@@ -96,7 +96,7 @@ class Chart:
             factor * radau,
             size[:, 0, 0] * radius,
             size * entry_radius,
-            size * entry_floor,
+            size * entry_rounding,
             size[:, 0] * ceiling,
         )
 
@@ -146,7 +146,7 @@ class Sweep:
 
 
 def _at_floor(enclosure: Enclosure) -> np.ndarray:
-    return np.isfinite(enclosure.radius) & (enclosure.entry_radius <= 1e-3 * enclosure.entry_floor).all(axis=(1, 2))
+    return np.isfinite(enclosure.radius) & (enclosure.entry_radius <= 1e-3 * enclosure.entry_rounding).all(axis=(1, 2))
 
 
 def enclose(

@@ -79,7 +79,7 @@ def corrected(tridiagonal: Tridiagonal, threshold: float) -> Tridiagonal:
         return tridiagonal
     widths = [len(step.alpha) for step in tridiagonal.steps]
     steps, basis = banded(nodes.clip(threshold), vectors[: widths[0]].T, tridiagonal.outputs() @ vectors, widths)
-    steps = [replace(step, taps=step.taps[tridiagonal.ports :]) for step in steps]
+    steps = [replace(step, receiver_projections=step.receiver_projections[tridiagonal.ports :]) for step in steps]
     coupling = tridiagonal.steps[-1].beta @ vectors[-widths[-1] :] @ basis[:, -widths[-1] :]
     return replace(tridiagonal, steps=[*steps[:-1], replace(steps[-1], beta=coupling)])
 

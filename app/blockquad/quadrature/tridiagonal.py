@@ -19,11 +19,11 @@ class Step:
     """αᵢ, r×r and symmetric."""
     beta: np.ndarray
     """βᵢ₊₁, with r columns. It has no rows if the Krylov space is exhausted."""
-    taps: np.ndarray
+    receiver_projections: np.ndarray
     """CᵀQᵢ, q×r, for the passive receivers C."""
     dropped: float = 0.0
     """The norm of what deflation took from W."""
-    noise: float = 0.0
+    measured_error: float = 0.0
     """The step's measured error: the asymmetry of αᵢ as computed and, with a pole, the error of the solves."""
 
 
@@ -86,5 +86,5 @@ class Tridiagonal:
 
     def outputs(self) -> np.ndarray:
         """The ports and then the passive receivers in the Lanczos basis, one row each."""
-        taps = np.hstack([np.zeros((len(self.receiver_norms), 0)), *(step.taps for step in self.steps)])
+        taps = np.hstack([np.zeros((len(self.receiver_norms), 0)), *(step.receiver_projections for step in self.steps)])
         return np.vstack([self.inputs().T, taps])

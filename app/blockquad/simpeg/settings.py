@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from simpeg.electromagnetics import frequency_domain as fdem
 
+from blockquad.api.reduce import reduce
 from blockquad.errors import InputError, nearest
-from blockquad.jobs.reduce import reduce
-from blockquad.operators.grids.medium import MU0
+from blockquad.grids.medium import MU0
 
 DEFAULT_OPTIONS = {"entry_rtol": 1e-4}
 """A tolerance on the norm alone would heed only the ports' self-terms, which dwarf the data."""

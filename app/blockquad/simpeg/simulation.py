@@ -12,13 +12,13 @@ from discretize.utils import Identity
 from simpeg import props
 from simpeg.simulation import BaseSimulation
 
+from blockquad.api.jacobian import Jacobian
+from blockquad.api.reduce import jacobian, reduce
+from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.errors import AccuracyWarning, InputError
-from blockquad.jobs.reduce import jacobian, reduce
-from blockquad.operators.grids.grid import Grid
-from blockquad.operators.grids.maxwell import Maxwell3D
+from blockquad.grids.grid import Grid
 from blockquad.quadrature.response import Estimate
 from blockquad.runtime import MPI
-from blockquad.sensitivity.jacobian import Jacobian
 from blockquad.simpeg import settings
 from blockquad.simpeg.survey import Layout, layout_of
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from simpeg.electromagnetics import frequency_domain as fdem
 
+from blockquad.em.survey.ports import ElectricDipole, Loop, MagneticDipole, wire_or_loop
+from blockquad.em.survey.primary import primary
 from blockquad.errors import InputError
-from blockquad.operators.grids.medium import MU0
-from blockquad.operators.grids.ports import ElectricDipole, Loop, MagneticDipole, wire_or_loop
-from blockquad.operators.grids.primary import primary
+from blockquad.grids.medium import MU0
 from blockquad.simpeg.settings import is_constant
 
 _CORNERS = 64

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from blockquad.errors import InputError
 from blockquad.operators.entries import local_rows, times
-from blockquad.parallel.collective import gathered, shared
+from blockquad.parallel.collective import broadcast, gathered
 from blockquad.runtime import PETSc
 
 Require = Callable[[float, str], None]
@@ -127,7 +127,7 @@ class Redundant:
 
     def __init__(self, matrix: PETSc.Mat, require: Require) -> None:
         self._comm, self._mine = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
-        whole = scipy.sparse.vstack(shared(self._comm, gathered(self._comm, local_rows(matrix))), format="csr")
+        whole = scipy.sparse.vstack(broadcast(self._comm, gathered(self._comm, local_rows(matrix))), format="csr")
         require(self._comm.size * _envelope_bytes(whole), "up to")
         csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
         self._matrix = PETSc.Mat().createAIJ(whole.shape, csr=csr, comm=PETSc.COMM_SELF)

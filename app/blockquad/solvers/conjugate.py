@@ -6,8 +6,8 @@ import logging
 
 import numpy as np
 
+from blockquad.em.discretisation.gradients import Preconditioner
 from blockquad.solvers.cholesky import NotDefinite
-from blockquad.solvers.gradients import Preconditioner
 from blockquad.solvers.pencil import Pencil
 
 LEAST_GAIN, MOST_GAIN = 0.3, 1e-14

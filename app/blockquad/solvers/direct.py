@@ -7,12 +7,13 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from blockquad.em.discretisation import gradients
+from blockquad.grids.pencil import GridPencil, MaxwellPencil
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.runtime import PETSc
-from blockquad.solvers import cholesky, gradients
+from blockquad.solvers import cholesky
 from blockquad.solvers.base import LIFT, Solver, lift
 from blockquad.solvers.conjugate import conjugate_gradients
-from blockquad.solvers.grid_pencil import GridPencil, MaxwellPencil
 from blockquad.solvers.pencil import Pencil
 
 MOST_ITERATIONS = 30

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blockquad.grids.operator import GridOperator
 from blockquad.operators.base import Operator
 from blockquad.operators.entries import times
-from blockquad.operators.grids.gridded import GridOperator
-from blockquad.operators.noise import normal
+from blockquad.operators.random_rows import normal
 from blockquad.solvers import cholesky
 
 LEVELS = 12

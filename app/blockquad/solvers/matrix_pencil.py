@@ -12,7 +12,7 @@ from blockquad.errors import InputError
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
 from blockquad.operators.entries import diagonal, diagonal_matrix, local_rows, times
-from blockquad.operators.noise import normal
+from blockquad.operators.random_rows import normal
 from blockquad.parallel.ghosts import LocalMatrix
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc

@@ -7,19 +7,19 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from blockquad.em.discretisation.maxwell import Maxwell3D
+from blockquad.grids.diffusion import Diffusion2D
+from blockquad.grids.operator import GridOperator
+from blockquad.grids.pencil import DiffusionPencil, GridPencil, MaxwellPencil
+from blockquad.grids.solver import GridSolver
 from blockquad.operators.base import Operator
-from blockquad.operators.grids.diffusion import Diffusion2D
-from blockquad.operators.grids.gridded import GridOperator
-from blockquad.operators.grids.maxwell import Maxwell3D
-from blockquad.parallel.collective import released
+from blockquad.parallel.collective import collective_closing
 from blockquad.parallel.memory import available_bytes
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers import native
 from blockquad.solvers.base import Solver
 from blockquad.solvers.direct import DirectSolver, require
 from blockquad.solvers.fill import grid_factor_bytes
-from blockquad.solvers.grid_pencil import DiffusionPencil, GridPencil, MaxwellPencil
-from blockquad.solvers.grid_solver import GridSolver
 from blockquad.solvers.ksp import KspSolver
 from blockquad.solvers.matrix_pencil import MatrixPencil
 from blockquad.solvers.pencil import Pencil
@@ -49,7 +49,7 @@ class MeasuredSolver:
         self.has_stalled = False
         """Whether some solve has stayed far above both its target and the rounding."""
         self._slack, self._floor = 3.0, 0.0
-        with released(ExitStack(), operator.comm) as cleanup:
+        with collective_closing(ExitStack(), operator.comm) as cleanup:
             self.pencil = pencil = pencil_of(operator, pole, lowest)
             cleanup.callback(pencil.close)
             self._solver: Solver = DirectSolver(pencil) if kind == "direct" else _iterative(pencil)
@@ -79,8 +79,8 @@ class MeasuredSolver:
             product = pencil.product(steps)
             solutions[part] += steps
             residuals[part] -= product.image
-            sizes[live] += product.sizes
-            floors[live] += product.blur + EPS * sizes[live]
+            sizes[live] += product.magnitudes
+            floors[live] += product.rounding_error + EPS * sizes[live]
             del steps, product
             found = np.nan_to_num(pencil.dual_norms(residuals[part]), nan=np.inf, posinf=np.inf)
             failures[live] = np.where(found < bounds[live] / 2, 0, failures[live] + 1)

@@ -21,10 +21,10 @@ class Product:
     """G times each vector z of a block. Rounding moves vᵀGz by a few eps times size(v)·flux(z) + flux(v)·size(z)."""
 
     image: np.ndarray
-    sizes: np.ndarray
+    magnitudes: np.ndarray
     """At least √(|z|ᵀ|G||z|). A relative change of eps in each entry of z has a G-norm of at most eps times this."""
-    fluxes: np.ndarray
-    blur: np.ndarray
+    flux_magnitudes: np.ndarray
+    rounding_error: np.ndarray
     """A bound on the rounding error of the image, in the norm of G⁻¹."""
 
 
@@ -104,7 +104,7 @@ class Pencil(ABC):
         native.call("inner", self.length, len(left), left, len(right), right, *parts)
         return self.summed(parts.sum(axis=0))
 
-    def taps(self, outputs: scipy.sparse.csr_matrix, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def project(self, outputs: scipy.sparse.csr_matrix, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """outputs·blockᵀ, summed as well as by `inner`, and the same for the sizes of their entries."""
         starts, columns = outputs.indptr.astype(np.int64), outputs.indices.astype(np.int32, copy=False)
         found, sizes = np.zeros((2, len(block), outputs.shape[0])), abs(outputs)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import h5py
 import numpy as np
 
-from blockquad.parallel.collective import decided, together
+from blockquad.parallel.collective import collective_errors, on_root
 from blockquad.storage import atomic, checksum, seal
 from blockquad.storage.checksum import WORD_BYTES
 
@@ -66,9 +66,9 @@ def write(
     Before the new file takes the old one's place, rank 0 reads back a sample of each rank's rows, and calls `finish`.
     `with_checksums` gives each dataset its CHECKSUM, and the rest of the file a seal.
     """
-    partial = decided(comm, lambda: atomic.begin(path, age=0))  # They are large, and we may need the room.
+    partial = on_root(comm, lambda: atomic.begin(path, age=0))  # They are large, and we may need the room.
     try:
-        offsets = decided(comm, lambda: _prepare(partial, path, head(), datasets, with_checksums))
+        offsets = on_root(comm, lambda: _prepare(partial, path, head(), datasets, with_checksums))
         checksums: dict[str, int] = {}
         samples: list[_Sample] = []
         for name, dataset in datasets.items():
@@ -76,16 +76,16 @@ def write(
             if comm.rank > 0 and values.size:
                 samples.append(_sample(offsets[name], rows, values))
             with ThreadPoolExecutor(max_workers=1) as worker:  # It sums while this thread waits for the disk.
-                with together(comm):
+                with collective_errors(comm):
                     share = worker.submit(checksum.share_of, rows, values) if with_checksums else None
                 for turn in range(comm.size):
-                    with together(comm), atomic.writing(path):
+                    with collective_errors(comm), atomic.writing(path):
                         if turn == comm.rank:
                             _write_runs(partial, offsets[name], rows, values)
             if share is not None:
                 checksums[name] = checksum.combined(share.result(), comm)
         samples_by_rank = comm.gather(samples)
-        with together(comm), atomic.writing(path):
+        with collective_errors(comm), atomic.writing(path):
             if samples_by_rank is not None:
                 _check_arrival(partial, samples_by_rank)
                 if finish is not None:

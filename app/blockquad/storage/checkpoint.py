@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.parallel.collective import together
+from blockquad.parallel.collective import collective_errors
 from blockquad.storage import blocks, checksum, result
 from blockquad.storage.atomic import PathLike
 from blockquad.storage.result import Record
@@ -53,7 +53,7 @@ def read_block(path: PathLike, comm: MPI.Comm, name: str, rows: np.ndarray) -> n
 
     The ranks must ask for each row once between them.
     """
-    with together(comm), result.opened(path, check_seal=False) as file:
+    with collective_errors(comm), result.opened(path, check_seal=False) as file:
         dataset = file[f"checkpoint/{name}"]
         values = blocks.rows_of(dataset, rows)
         has_checksum = file.attrs["format_version"] >= CHECKSUMS_SINCE

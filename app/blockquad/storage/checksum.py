@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from blockquad.operators.noise import scrambled
+from blockquad.operators.random_rows import scrambled
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import h5py
 import numpy as np
 
-from blockquad.parallel.collective import decided
-from blockquad.storage import blocks, xdmf
+from blockquad.grids import xdmf
+from blockquad.parallel.collective import on_root
+from blockquad.storage import blocks
 from blockquad.storage.atomic import PathLike
 
 if TYPE_CHECKING:
@@ -40,4 +41,4 @@ def write(path: PathLike, rows: np.ndarray, fields: np.ndarray, task: Task) -> N
     dataset = blocks.Spread((operator.size, *values.shape[1:]), np.dtype(values.dtype), lambda: values)
     blocks.write(path, head, {"fields": dataset}, rows, operator.comm, with_checksums=False, finish=add_grid)
     if grid is not None:
-        decided(operator.comm, lambda: xdmf.describe_fields(path, grid, query, names, np.iscomplexobj(values)))
+        on_root(operator.comm, lambda: xdmf.describe_fields(path, grid, query, names, np.iscomplexobj(values)))

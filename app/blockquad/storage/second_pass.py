@@ -14,10 +14,11 @@ import numpy as np
 from blockquad.errors import InputError
 from blockquad.krylov.fields import SecondPass
 from blockquad.krylov.kernels.base import Frozen
-from blockquad.parallel.collective import decided, gathered, together
+from blockquad.parallel.collective import collective_errors, gathered, on_root
 from blockquad.storage import blocks, checksum, seal
 from blockquad.storage.atomic import PathLike
-from blockquad.storage.result import UNREADABLE, read_tridiagonal, write_tridiagonal
+from blockquad.storage.reductions import read_tridiagonal, write_tridiagonal
+from blockquad.storage.result import UNREADABLE
 
 FORMAT = "blockquad pass"
 ARRAYS = ("sum", "current", "previous")
@@ -52,7 +53,7 @@ def restore(path: PathLike, work: SecondPass, key: dict[str, Any]) -> str | None
     The pass can always begin again, so a file that cannot be used is no error.
     """
     try:
-        decided(work.run.comm, lambda: _check(path, key))
+        on_root(work.run.comm, lambda: _check(path, key))
         _load(path, work)
     except InputError as refusal:
         return str(refusal)
@@ -72,7 +73,7 @@ def _check(path: PathLike, key: dict[str, Any]) -> None:
 def _load(path: PathLike, work: SecondPass) -> None:
     comm = work.run.comm
     rows = work.run.kernel.rows
-    with together(comm), _reading(path) as stream, h5py.File(stream, "r") as file:
+    with collective_errors(comm), _reading(path) as stream, h5py.File(stream, "r") as file:
         arrays = {name: blocks.rows_of(file[name], rows) for name in ARRAYS}
         stored = {name: int(file[name].attrs[blocks.CHECKSUM]) for name in ARRAYS}
         reference = read_tridiagonal(file["reference"])

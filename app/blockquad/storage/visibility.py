@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from blockquad.errors import InputError
-from blockquad.parallel.collective import decided
+from blockquad.parallel.collective import on_root
 from blockquad.storage import atomic
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def unseen_folder(path: atomic.PathLike | None, comm: MPI.Comm, *, waits: bool) 
     """A clause that names the ranks that cannot open a new file of rank 0's beside `path`, if any. Collective."""
     if path is None or comm.size == 1:
         return None
-    probe = decided(comm, lambda: _create_probe(path))
+    probe = on_root(comm, lambda: _create_probe(path))
     try:
         cause = _why_unreachable(probe, PATIENCE_SECONDS if waits else 0)
         reports = comm.allgather(None if cause is None else (platform.node(), cause))

@@ -61,7 +61,7 @@ def worst_errors(A, steps, Q):
 
 
 def spreading(parts):
-    from blockquad.krylov.kernels.boxes import Decomposition
+    from blockquad.grids.boxes import Decomposition
 
     if parts:
         Decomposition.best = lambda shape, ranks, lanes: Decomposition(shape, parts, lanes)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from blockquad.errors import InputError
+from blockquad.grids.kernel import StencilKernel
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.kernels.csr import CsrKernel
 from blockquad.krylov.kernels.petsc import PetscKernel
-from blockquad.krylov.kernels.stencil import StencilKernel
 from blockquad.operators.base import Operator
 
 KERNELS: dict[str, type[StencilKernel | CsrKernel | PetscKernel]] = {

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from blockquad.operators.graph import counted
 from blockquad.readers.limits import check_size
 from blockquad.readers.matrices.entries import assembled, mirrored
 from blockquad.readers.matrices.meaning import is_abaqus_entry
 from blockquad.readers.matrices.number_table import NumberTable
 from blockquad.readers.matrices.stored import MatrixFile
+from blockquad.wording import counted
 
 _DOFS = 1 << 10  # An unknown's key is its node's place times this, plus its degree of freedom.
 _INTERNAL = 1 << 31  # The place of the internal node -n is this plus n.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from blockquad.operators.graph import counted
+from blockquad.wording import counted
 
 
 def assembled(

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.operators.graph import counted, whole
+from blockquad.networks.graph import whole
 from blockquad.readers.cells import are_numbers, is_count, is_word, plain_heading
 from blockquad.readers.decimals import parse_number
 from blockquad.readers.matrices.meaning import is_index, triplet_columns
@@ -22,6 +22,7 @@ from blockquad.readers.matrices.stored import MatrixFile, Purpose
 from blockquad.readers.matrices.table_layout import TABLE_COMMENT
 from blockquad.readers.table import excerpt, split_line
 from blockquad.readers.text import numbered_lines, read_pieces
+from blockquad.wording import counted
 
 _NODE = re.compile(r"(node|bus|vertex|junction)(s|ids?|names?|labels?|no|nr|num|number|i|index)?|vertices")
 _NAME = re.compile(r"names?|labels?")

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.operators.graph import counted
 from blockquad.readers import limits
 from blockquad.readers.cells import is_default_header, refuse_totals
 from blockquad.readers.decimals import NumberReader
 from blockquad.readers.matrices.table_layout import TABLE_COMMENT, TableLayout
 from blockquad.readers.table import Column, Rows, split_rows
 from blockquad.readers.text import read_pieces
+from blockquad.wording import counted
 
 _NARROW = 8  # columns; up to here each is read by itself, which is faster for indices
 

@@ -16,11 +16,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.operators.graph import counted
 from blockquad.readers.limits import check_size
 from blockquad.readers.matrices import sbaij
 from blockquad.readers.matrices.stored import MatrixFile, refuse_complex
 from blockquad.readers.text import opened
+from blockquad.wording import counted
 
 _MATRIX, _VECTOR = 1211216, 1211214
 _CLASSES = range(1211211, 1211230)  # of everything that PETSc may write next in the file

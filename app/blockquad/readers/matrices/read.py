@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import AccuracyWarning, InputError
-from blockquad.parallel.collective import decided, together
+from blockquad.parallel.collective import collective_errors, on_root
 from blockquad.readers.limits import check_share
 from blockquad.readers.matrices import petsc_binary, sbaij
 from blockquad.readers.matrices.detect import file_format, split_spec
@@ -65,11 +65,11 @@ def load_operator_matrix(
     """
     from blockquad.operators.distribute import distribute
 
-    header = decided(comm, lambda: _parallel_header(spec, diagonal))
+    header = on_root(comm, lambda: _parallel_header(spec, diagonal))
     if header is not None:
         return _load_in_parallel(header, comm)
     matrix, notes, doubts = None, None, None
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             labels = () if operator is None else operator_labels(operator)
             file = _read(spec, Purpose("mass" if diagonal else "operator", size, operator, labels))
@@ -119,9 +119,9 @@ def _load_in_parallel(header: petsc_binary.Header, comm: MPI.Comm) -> tuple[PETS
     from blockquad.operators.distribute import check_index_width, from_local_rows
 
     check_index_width(header.shape[0], 0)
-    rows, entries = decided(comm, lambda: petsc_binary.split_rows(header, comm.size))
+    rows, entries = on_root(comm, lambda: petsc_binary.split_rows(header, comm.size))
     share = int(entries[comm.rank + 1] - entries[comm.rank])
-    with together(comm):
+    with collective_errors(comm):
         check_index_width(header.shape[0], share)
         check_share(header.path, int(rows[comm.rank + 1] - rows[comm.rank]), share)
         local, repeats = petsc_binary.read_rows(header, *map(int, (*rows[comm.rank :][:2], entries[comm.rank])))
@@ -131,7 +131,7 @@ def _load_in_parallel(header: petsc_binary.Header, comm: MPI.Comm) -> tuple[PETS
         return from_local_rows(local.indptr, local.indices, local.data, header.shape[0], comm), notes
     arriving = np.bincount(np.searchsorted(rows, upper.indices, side="right") - 1, minlength=comm.size)
     share += int(comm.allreduce(arriving)[comm.rank])
-    with together(comm):
+    with collective_errors(comm):
         check_index_width(header.shape[0], share)
         check_share(header.path, local.shape[0], share)
     matrix, image = (

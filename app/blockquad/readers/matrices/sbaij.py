@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from blockquad.operators.graph import counted
+from blockquad.wording import counted
 
 
 def left_out(local: sp.csr_matrix, first: int, gather: Callable[[Any], list[Any]]) -> sp.csr_matrix | None:

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
-from blockquad.operators.graph import counted
 from blockquad.readers.limits import check_size
+from blockquad.wording import counted
 
 
 @dataclass(frozen=True, eq=False)

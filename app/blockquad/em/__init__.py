@@ -1,0 +1,1 @@
+"""Electromagnetic geophysics, as an application of the core."""

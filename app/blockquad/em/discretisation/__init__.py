@@ -1,0 +1,1 @@
+"""The Maxwell operator on a Yee grid, and its solvers."""

@@ -1,0 +1,1 @@
+"""The earth under a survey: air, the ground surface and model files."""

@@ -1,0 +1,1 @@
+"""Objects of other packages: emg3d's in, xarray's out."""

@@ -1,0 +1,1 @@
+"""Whether a grid and the diffusive equations suit a survey."""

@@ -1,0 +1,1 @@
+"""From F(s) to fields in SI: frequencies, transients, gates and ppm."""

@@ -1,0 +1,1 @@
+"""Sources, receivers and waveforms, and which receiver hears which source."""

@@ -1,0 +1,1 @@
+"""Graphs and their Laplacians, as an application of the core."""

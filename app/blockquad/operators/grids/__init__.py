@@ -1,1 +1,0 @@
-"""Tensor grids, their media and ports, and the diffusion and Maxwell operators on them."""

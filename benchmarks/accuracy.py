@@ -159,7 +159,7 @@ def survey(arguments):
 
 
 def survey_line(problem, model):
-    points, ports = problem.settings.frequencies, problem.ports
+    points, ports = problem.options.request.frequencies, problem.ports
     ours = model.frequency_response(points).value
     if len(ports) > 2:
         tools = [(slice(first + 3, first + 6), slice(first, first + 3)) for first in range(0, len(ports) - 3, 3)]

@@ -4,7 +4,8 @@
     mpiexec -n 2 python benchmarks/routes.py --heat 100
 
 A rival is stopped once it has taken longer than the plan. A factorisation cannot be, so it is left out where the
-forecast puts it at over five times the plan's time.
+forecast puts it at over five times the plan's time. The last lines fit one factor to each route, by which the times in
+jobs/costs.py and grids/costs.py should be multiplied on this machine.
 """
 
 import argparse
@@ -29,10 +30,13 @@ def forecast_seconds(problem, overrides):
     return float(number) * {"s": 1, "min": 60, "h": 3600}[unit]
 
 
-def routes(problem, overrides):
+def routes(problem, overrides, ratios):
+    """Adds measured over forecast time to `ratios`, for each route that converges."""
     model, planned = timed(lambda: bq.run(problem, overrides=overrides))
     chosen = model.info["pole_solver"] or "plain"
     words, best = [f"{problem}: the plan takes {chosen}, {planned:.2f} s, {model.info['stopped']}"], planned
+    if model.converged:
+        ratios[chosen].append(planned / max(forecast_seconds(problem, overrides), 0.1))
     for name, setting in ((name, setting) for name, setting in ROUTES.items() if name != chosen):
         if name == "direct" and (expected := forecast_seconds(problem, [*overrides, setting])) > 5 * planned + 5:
             words.append(f"direct not run ({expected:,.0f} s expected)")
@@ -47,7 +51,9 @@ def routes(problem, overrides):
         words.append(
             f"{name} {seconds:.2f} s" if model.converged else f"{name} {model.info['stopped']} after {seconds:.1f} s"
         )
-        best = min(best, seconds) if model.converged else best
+        if model.converged:
+            best = min(best, seconds)
+            ratios[name].append(seconds / max(forecast_seconds(problem, [*overrides, setting]), 0.1))
     say("; ".join([*words, f"plan / best {planned / best:.2f}"]))
 
 
@@ -80,7 +86,11 @@ if __name__ == "__main__":
     parser.add_argument("--heat", type=int, metavar="SIDE")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    ratios = {route: [] for route in ROUTES}
     for name in arguments.problems:
-        routes(name, arguments.set)
+        routes(name, arguments.set, ratios)
+    for route, found in ratios.items():
+        if found:
+            say(f"{route}: multiply by {np.exp(np.mean(np.log(found))):.2f}, from {len(found)} of the problems")
     if arguments.heat:
         heat(arguments.heat)

@@ -17,9 +17,8 @@ from blockquad.bench.rivals import plain_step
 from blockquad.bench.timing import interleaved, spread
 from blockquad.jobs.control import Control
 from blockquad.jobs.job import Job
-from blockquad.krylov.settings import Settings
-from blockquad.krylov.task import Task
-from blockquad.model import record_of
+from blockquad.options import Options
+from blockquad.problem.assign import assign
 from blockquad.storage import checkpoint
 
 
@@ -34,8 +33,8 @@ def main():
     arguments = parser.parse_args()
     saved, plain = (arguments.folder / f"blockquad-benchmark.{ending}" for ending in ("h5", "bytes"))
     operator, ports = maxwell(arguments.set)
-    with closing(Job(Task.of(operator, ports, None, Settings(steps=400)), Control())) as job:
-        record, run = record_of(job.finish()), job.run
+    with closing(Job(assign(operator, ports, None, Options.of(steps=400)), Control())) as job:
+        record, run = job.finish(), job.run
 
         def write_checkpoint():
             checkpoint.write(saved, record, run)

@@ -14,7 +14,8 @@ from common import COMM, say
 
 from blockquad.jobs.control import Control
 from blockquad.jobs.job import Job
-from blockquad.problem.build import task_of
+from blockquad.model import model_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import parse_problem, read_problem
 
 
@@ -31,9 +32,9 @@ def problem_of(name, kernel):
 
 
 def solved(problem):
-    with task_of(problem, COMM) as task, closing(Job(task, Control())) as job:
-        model = job.finish()
-    return model.steps, model.resolvent(problem.settings.shifts)
+    with assignment_of(problem, COMM) as assignment, closing(Job(assignment, Control())) as job:
+        model = model_of(job.finish())
+    return model.steps, model.resolvent(problem.options.request.shifts)
 
 
 def main():

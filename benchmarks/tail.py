@@ -10,7 +10,7 @@ import numpy as np
 from common import COMM, say
 
 import blockquad as bq
-from blockquad.problem.build import task_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import read_problem
 from blockquad.quadrature.response import norms
 
@@ -38,7 +38,7 @@ def compare(model, shift):
 if __name__ == "__main__":
     for name, shifts in SHIFTS.items():
         say(name)
-        with task_of(problem := read_problem(name, []), COMM) as task:
-            model = bq.reduce(task.operator, list(problem.ports), shifts=shifts, rtol=1e-9, pole=None)
+        with assignment_of(problem := read_problem(name, []), COMM) as assignment:
+            model = bq.reduce(assignment.task.operator, list(problem.ports), shifts=shifts, rtol=1e-9, pole=None)
         for shift in shifts:
             compare(model, shift)

@@ -7,11 +7,15 @@ from pathlib import Path
 import blockquad as bq
 
 PACKAGE = Path(bq.__file__).parent
-LAYERS = [
-    *("version", "errors", "parallel", "runtime", "quadrature", "operators", "solvers", "krylov", "readers"),
-    *("storage", "model", "sensitivity", "problem", "jobs", "plots", "bench", "paper", "simpeg", "", "cli"),
+CORE = [
+    *("version", "errors", "wording", "names", "native", "parallel", "runtime", "quadrature", "operators", "solvers"),
+    *("krylov", "readers", "storage", "jobs"),
 ]
-"""From the bottom up. The empty name is the package's own."""
+APPLICATIONS = ["grids", "networks", "em"]
+FRONT = ["options", "problem", "model", "api", "plots", "bench", "paper", "simpeg", "", "cli"]
+"""The empty name is the package's own."""
+LAYERS = CORE + APPLICATIONS + FRONT
+"""From the bottom up."""
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text()
@@ -35,11 +39,43 @@ GRAPH = {module: set(imports(tree)) & set(TREES) for module, tree in TREES.items
 
 
 def layer(module):
-    return LAYERS.index(f"{module}.".split(".")[1])
+    return f"{module}.".split(".")[1]
+
+
+def imports_between(layers, others):
+    return [(one, other) for one in GRAPH if layer(one) in layers for other in GRAPH[one] if layer(other) in others]
 
 
 def test_imports_run_downwards():
-    assert [(one, other) for one, others in GRAPH.items() for other in others if layer(other) > layer(one)] == []
+    assert [pair for at, one in enumerate(LAYERS) for pair in imports_between([one], LAYERS[at + 1 :])] == []
+    assert {layer(module) for module in GRAPH} == set(LAYERS)
+
+
+def test_the_core_imports_no_application():
+    assert imports_between(APPLICATIONS, CORE) and not imports_between(CORE, APPLICATIONS)
+
+
+def test_grids_import_nothing_from_em():
+    assert imports_between(["em"], ["grids"]) and not imports_between(["grids"], ["em"])
+
+
+def test_networks_and_the_geophysics_know_nothing_of_each_other():
+    assert imports_between(["networks"], ["grids", "em"]) == imports_between(["grids", "em"], ["networks"]) == []
+
+
+def test_the_core_names_no_class_of_an_application():
+    """So it tests for none, by `isinstance` or by its name."""
+
+    def nodes(layers):
+        return [(module, node) for module, tree in TREES.items() if layer(module) in layers for node in ast.walk(tree)]
+
+    def classes(layers):
+        return {node.name for _, node in nodes(layers) if isinstance(node, ast.ClassDef)}
+
+    foreign = classes(APPLICATIONS) - classes(CORE)
+    assert {"Maxwell3D", "GridOperator", "Diffusion2D", "Graph"} <= foreign
+    words = [(module, getattr(node, field, None)) for module, node in nodes(CORE) for field in ("id", "attr", "value")]
+    assert [(module, word) for module, word in words if isinstance(word, str) and word in foreign] == []
 
 
 def test_there_is_no_circle():

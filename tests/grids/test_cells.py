@@ -6,7 +6,7 @@ import pytest
 import blockquad as bq
 from blockquad.grids.medium import distinct_parts
 from blockquad.jobs.fingerprint import fingerprint
-from blockquad.problem.build import task_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import read_problem
 from blockquad.runtime import MPI
 from launch import blockquad, on_ranks
@@ -31,7 +31,8 @@ def problem(tmp_path):
 
 
 def spread_runs(path):
-    with task_of(read_problem(path, with_cells=False), MPI.COMM_WORLD) as task:
+    with assignment_of(read_problem(path, with_cells=False), MPI.COMM_WORLD) as assignment:
+        task = assignment.task
         held, identity = sum(part.own.size for part in distinct_parts(task.operator.medium)), fingerprint(task)
     fields = {"overrides": ["evaluate.waveform=on"], "fields": path.with_name("fields.h5")}
     return held, identity, [bq.run(path, overrides=[f"solver.{way}"]) for way in WAYS], bq.run(path, **fields).converged

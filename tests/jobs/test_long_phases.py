@@ -25,7 +25,7 @@ from blockquad.cli.signals import stops_deferred
 module, name, turn = importlib.import_module, sys.argv[2], int(sys.argv[3])
 with stops_deferred():
     owner = module(sys.argv[1])
-    module("blockquad.jobs.controller").LONG_SET_UP = 0
+    module("blockquad.jobs.controller").LONG_SET_UP_SECONDS = 0
     module("blockquad.jobs.controller").SLOW_DISK = 1e15
     real, calls = getattr(owner, name), []
 
@@ -68,9 +68,9 @@ def stuck_in(module, name, turn, *flags, ranks, number=None):
 @pytest.mark.parametrize(
     ("where", "ranks", "number"),
     [
-        (("jobs.run", "open_problem"), 3, signal.SIGTERM),
-        (("krylov.pole", "MeasuredSolver"), 1, signal.SIGUSR1),
-        (("krylov.pole", "MeasuredSolver"), 2, None),
+        (("api.run", "open_problem"), 3, signal.SIGTERM),
+        (("krylov.pole_solver", "MeasuredSolver"), 1, signal.SIGUSR1),
+        (("krylov.pole_solver", "MeasuredSolver"), 2, None),
     ],
 )
 def test_reading_and_setting_up_end_with_3_and_leave_the_checkpoint(where, ranks, number):
@@ -84,7 +84,7 @@ def test_reading_and_setting_up_end_with_3_and_leave_the_checkpoint(where, ranks
 @needs_watch
 def test_the_work_is_saved_before_the_set_up_of_a_later_pole():
     flags = ["--pole-solver", "direct", "--set", "evaluate.shifts=[1e-5,1e-2,10]"]
-    stuck_in("krylov.pole", "MeasuredSolver", 2, *flags, ranks=2, number=signal.SIGTERM)
+    stuck_in("krylov.pole_solver", "MeasuredSolver", 2, *flags, ranks=2, number=signal.SIGTERM)
     steps = bq.load("out.h5").steps
     assert steps > 0 and f"resuming from step {steps} " in blockquad(*RUN, *flags, "--resume").stdout
     assert bq.load("out.h5").converged
@@ -93,7 +93,7 @@ def test_the_work_is_saved_before_the_set_up_of_a_later_pole():
 @needs_watch
 def test_the_work_is_saved_before_the_sensitivities():
     flags = ["--sensitivity", "j.h5"]
-    stuck_in("jobs.products", "jacobian_of", 1, *flags, ranks=1, number=signal.SIGTERM)
+    stuck_in("api.products", "jacobian_of", 1, *flags, ranks=1, number=signal.SIGTERM)
     steps = bq.load("out.h5").steps
     assert f"resuming from step {steps} " in blockquad(*RUN, *flags, "--resume").stdout and os.path.exists("j.h5")
 
@@ -120,13 +120,14 @@ def legs(folder, kernel, most):
 
 
 def assert_fields_solve_the_problem(folder):
-    from blockquad.problem.build import task_of
+    from blockquad.problem.build import assignment_of
     from blockquad.problem.file import read_problem
     from blockquad.runtime import MPI
     from references import as_matrices
 
     problem = read_problem("diffusion2d", SMALL)
-    with task_of(problem, MPI.COMM_SELF) as task:
+    with assignment_of(problem, MPI.COMM_SELF) as assignment:
+        task = assignment.task
         roots = np.sqrt(task.operator.row_masses(np.arange(task.operator.size)))[:, None]
         matrix, ports = as_matrices(task.operator, list(problem.ports))
     with h5py.File(folder / "u.h5") as file:

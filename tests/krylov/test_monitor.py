@@ -21,7 +21,7 @@ def test_a_run_stops_at_the_first_step_that_meets_the_tolerance_everywhere():
 
 
 def test_a_slow_shift_that_was_not_watched_is_caught_before_the_stop(monkeypatch):
-    monkeypatch.setattr(polynomial_checks.Monitor, "_suspects", lambda self, query: np.array([0]))
+    monkeypatch.setattr(polynomial_checks, "slowest_points", lambda query, norm: np.array([0]))
     shifts = [10, 1, 0.01, 5, 7]
     model = bq.reduce(MATRIX, PORTS, shifts=shifts)
     assert relative_error(model, shifts) <= 1e-6 < relative_error(model.truncated(model.steps - 1), shifts)

@@ -46,7 +46,9 @@ def test_an_impossible_graph_is_refused(options):
 def test_the_shipped_problems_have_the_papers_nodes_and_shift():
     stand_in, real = read_problem("webgraph"), read_problem("web-berkstan")
     for problem in (stand_in, real):
-        assert [port.node for port in problem.ports] == ["207168", "100562", "63274"] and problem.settings.shifts == (
-            1e-4,
-        )
+        assert [port.node for port in problem.ports] == [
+            "207168",
+            "100562",
+            "63274",
+        ] and problem.options.request.shifts == (1e-4,)
     assert stand_in.synthetic is not None and "snap.stanford.edu" in real.obtain

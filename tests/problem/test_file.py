@@ -69,7 +69,12 @@ def parse(text=SURVEY, *overrides, **options):
 
 def test_a_survey():
     problem = pickle.loads(pickle.dumps(parse()))
-    assert (problem.kind, problem.mu, problem.text, problem.settings.waveform) == ("maxwell3d", MU0, SURVEY, "off")
+    assert (problem.kind, problem.mu, problem.text, problem.options.request.waveform) == (
+        "maxwell3d",
+        MU0,
+        SURVEY,
+        "off",
+    )
     assert problem.grid.nodes[2].tolist() == [-35, -15, -5, 0, 5, 15]
     column = problem.medium.at(problem.grid, 2, np.ix_([0, 4], [1], range(5)))[:, 0]
     np.testing.assert_allclose(1 / column, [[40, 40, 1e8, 1e8, 1e8], [40, 40, 2, 1e8, 1e8]])
@@ -79,9 +84,13 @@ def test_a_survey():
         Loop([[0, 0, 0], [5, 0, 0], [0, 5, 0]]),
     )
     assert problem.receivers == tuple(ElectricDipole([5 * k, 0, 0], "y", name=f"R{k}") for k in range(3))
-    assert (problem.settings.shifts, problem.settings.frequencies) == ((0.05, 0.1j), (10,))
-    assert problem.settings.times == pytest.approx([1e-4, 1e-3, 1e-2])
-    assert (problem.settings.rtol, problem.settings.max_steps, problem.settings.pole) == (1e-8, 10_000, "auto")
+    assert (problem.options.request.shifts, problem.options.request.frequencies) == ((0.05, 0.1j), (10,))
+    assert problem.options.request.times == pytest.approx([1e-4, 1e-3, 1e-2])
+    assert (problem.options.settings.rtol, problem.options.settings.max_steps, problem.options.settings.pole) == (
+        1e-8,
+        10_000,
+        "auto",
+    )
 
 
 def test_matrices_and_graphs():
@@ -98,9 +107,13 @@ def test_overrides_as_a_shell_delivers_them():
     problem = parse(
         SURVEY, "solver.kernel=csr", "solver.atol = .5", "port.0.at.2=-2", "evaluate.shifts=[.5,2i,'1 + i']"
     )
-    assert (problem.settings.kernel, problem.settings.atol, problem.ports[1].at) == ("csr", 0.5, (0, 0, -2))
-    assert problem.settings.shifts == (0.5, 2j, 1 + 1j)
-    assert parse(SURVEY, "evaluate.shifts={from=1e-2i,to=1i,count=3}").settings.shifts == pytest.approx(
+    assert (problem.options.settings.kernel, problem.options.settings.atol, problem.ports[1].at) == (
+        "csr",
+        0.5,
+        (0, 0, -2),
+    )
+    assert problem.options.request.shifts == (0.5, 2j, 1 + 1j)
+    assert parse(SURVEY, "evaluate.shifts={from=1e-2i,to=1i,count=3}").options.request.shifts == pytest.approx(
         [0.01j, 0.1j, 1j]
     )
 
@@ -212,8 +225,8 @@ def test_the_manual_shows_valid_files():
     )
     assert len(parse(reference).receivers) == 11
     excerpt, shipped = parse(tutorial, "operator.kind=maxwell3d", with_grid=False), read_problem("marine-csem")
-    assert (excerpt.ports, excerpt.receivers, excerpt.settings.entry_rtol) == (
+    assert (excerpt.ports, excerpt.receivers, excerpt.options.settings.entry_rtol) == (
         shipped.ports,
         shipped.receivers[21:],
-        shipped.settings.entry_rtol,
+        shipped.options.settings.entry_rtol,
     )

@@ -187,7 +187,7 @@ def test_the_checksum_tells_every_change_of_one_or_two_bits_and_every_order():
 @pytest.mark.filterwarnings("ignore:the grid is too")
 def test_a_damaged_pass_for_the_fields_begins_again(tmp_path, caplog):
     from blockquad.jobs.controller import Keeper
-    from blockquad.krylov.fields import SecondPass
+    from blockquad.krylov.second_pass import SecondPass
 
     def fields(**options):
         overrides = ["evaluate.times=[]", "solver.pole='none'", "solver.rtol=1e-10"]

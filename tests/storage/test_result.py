@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import blockquad as bq
+from blockquad.api.load import READERS
 from blockquad.problem.file import read_problem
 from blockquad.storage import atomic, result, seal
 from launch import blockquad
@@ -144,7 +145,10 @@ def test_a_file_with_groups_moments_and_its_earth_opens_whole():
 def test_a_file_of_sensitivities_opens_whole(tmp_path):
     earth, coils, options = small_survey(frequencies=[1e3])
     bq.jacobian(earth, coils, **options).save(tmp_path / "new.h5")
-    old, new = (result.read(path).maps for path in (SAMPLES / "version2-sensitivity.h5", tmp_path / "new.h5"))
+    old, new = (
+        result.read(path, READERS).attachments["sensitivity"]
+        for path in (SAMPLES / "version2-sensitivity.h5", tmp_path / "new.h5")
+    )
     assert old.entry == new.entry and old.grid.shape == (4, 4, 5)
     for name in ("datum", "diagonal", "coverage"):
         np.testing.assert_allclose(getattr(old, name), getattr(new, name), atol=1e-2 * np.abs(getattr(new, name)).max())

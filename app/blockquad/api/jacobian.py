@@ -19,7 +19,8 @@ from blockquad.em.sensitivity.terms import Term
 from blockquad.errors import InputError
 from blockquad.grids import xdmf
 from blockquad.grids.grid import Grid, cell_volumes, finite
-from blockquad.model import Model, entries_named, place_of, record_of
+from blockquad.model import Model, record_of
+from blockquad.names import entries_named, index_of
 from blockquad.parallel.collective import on_root
 from blockquad.quadrature.queries import Query
 from blockquad.quadrature.response import Estimate, strongest, told_from_zero
@@ -123,8 +124,10 @@ class Jacobian:
         plain, relative = self._diagonals([np.ones(value.shape), counts / np.where(counts, np.abs(value), 1) ** 2])
         coverage = np.sqrt(relative) / cell_volumes(self._grid)
         maps = Maps(self._grid, self._query.noun, self._query.points, pair, datum, plain, coverage)
-        on_root(self._comm, lambda: result.write(replace(record_of(self.model), maps=maps), path))
-        on_root(self._comm, lambda: xdmf.describe_maps(path, maps))
+        record = record_of(self.model)
+        with_maps = replace(record, attachments={**record.attachments, Maps.key: maps})
+        on_root(self._comm, lambda: result.write(with_maps, path))
+        on_root(self._comm, lambda: maps.describe(path))
 
     def _row_and_column(self, entry: Any) -> tuple[int, int]:
         """A negative index counts from the last row for the receiver, and from the last port for the source."""
@@ -135,7 +138,7 @@ class Jacobian:
         if np.shape(entry) != (2,):
             raise InputError(f"entry must be a receiver and a source, such as {(names[-1], names[0])}, not {entry!r}")
         receiver, source = entry
-        return place_of(receiver, names, "receiver"), place_of(source, names[:ports], "source")
+        return index_of(receiver, names, "receiver"), index_of(source, names[:ports], "source")
 
     def _like_data(self, given: Any, name: str) -> np.ndarray:
         array = np.asarray(given)

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from blockquad.api.products import write_products
-from blockquad.api.resumption import as_resumed
+from blockquad.api.common import prepared, with_warnings
+from blockquad.api.products import Products
 from blockquad.api.sensitivities import check_sensitivities
-from blockquad.errors import InputError
+from blockquad.em.meshing.modelling import modelling_warnings
+from blockquad.em.meshing.report import grid_report
+from blockquad.errors import InputError, warn
 from blockquad.jobs.control import Control, Listener
+from blockquad.jobs.fields import check_fields
 from blockquad.jobs.forecast import forecast
-from blockquad.jobs.job import INTERRUPTED, Job
-from blockquad.krylov.fields import check_fields
-from blockquad.model import Model, entries_named
+from blockquad.jobs.job import Job
+from blockquad.model import Model, model_of
+from blockquad.names import entries_named
 from blockquad.parallel.collective import collective_closing, collective_errors, on_root
 from blockquad.parallel.start import communicator
-from blockquad.problem.build import task_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import Problem
 from blockquad.problem.source import open_problem
 from blockquad.readers.matrices.detect import split_spec
@@ -40,47 +42,68 @@ def run(
     stop: Callable[[], bool] | None = None,
     comm: MPI.Comm | PETSc.Comm | None = None,
 ) -> Model:
-    """`blockquad run` as a function. Collective; every rank gets the same model.
+    """Run a problem file, as `blockquad run` does. Collective; every rank gets the same model.
 
-    problem: a shipped problem's name, or the path of a problem file, a matrix or an edge list.
-    overrides: texts such as "solver.rtol=1e-8". A matrix or edge list needs its ports from them: "port=[{row=0}]".
-    fields: also write the fields to this HDF5 file, and on a grid their XDMF file. If `stop` or `wall_time` ends
-        their pass, an AccuracyWarning says so, and `resume` goes on with it.
-    sensitivity, entry: also write the file of `Jacobian.save`, for that receiver and source or "RECEIVER:SOURCE".
-    The other keywords are those of `reduce`. With no path to write to, nothing is written.
+    Parameters
+    ----------
+    problem : path-like
+        A shipped problem's name, or the path of a problem file, a matrix or an edge list.
+    overrides : list of str, optional
+        Changes to the problem, such as "solver.rtol=1e-8". A matrix or an edge list gets its ports from them, as in
+        "port=[{row=0}]".
+    output : path-like, optional
+        Save the model to this file. With no path to write to, nothing is written.
+    fields : path-like, optional
+        Also write the fields to this HDF5 file, and on a grid their XDMF file. If `stop` or `wall_time` ends their
+        pass, an AccuracyWarning says so, and `resume` goes on with it.
+    sensitivity : path-like, optional
+        Also write the file of `Jacobian.save`.
+    entry : str or pair of str, optional
+        The receiver and the source for that file, as a pair of names or as "RECEIVER:SOURCE".
+    resume, wall_time, progress, stop, comm : optional
+        As for `reduce`.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> model = bq.run("diffusion2d", overrides=["evaluate.shifts=[0.1]"])
+    >>> model.converged, model.info["source"]
+    (True, 'diffusion2d')
     """
     comm = communicator(comm)
     with collective_errors(comm):
+        products = Products(fields, sensitivity)
         control = Control(
-            output=output,
-            fields=fields,
-            sensitivity=sensitivity,
-            resume=resume,
-            wall_time=wall_time,
-            progress=progress,
-            stop=stop,
+            output=output, resume=resume, wall_time=wall_time, progress=progress, stop=stop, products=products.files()
         )
-    found = _opened(problem, overrides, comm, with_cells=comm.size == 1)
-    inputs = (split_spec(spec)[0] for spec in (found.source, *found.inputs))
-    control.check_outputs(comm, inputs, saves_periodically=found.settings.checkpoint_seconds is not None)
-    found = replace(found, settings=as_resumed(found.settings, control, comm))
-    found = found if fields is None else replace(found, settings=found.settings.for_fields())
+    opened = _opened(problem, overrides, comm, with_cells=comm.size == 1)
+    inputs = [split_spec(spec)[0] for spec in (opened.source, *opened.inputs)]
+    options = prepared(opened.options, control, comm, inputs)
+    if fields is not None:
+        options = options.for_fields()
     if sensitivity is not None:
-        found = replace(found, settings=found.settings.for_sensitivities())
+        options = options.for_sensitivities()
     elif entry is not None:
         raise InputError("an entry applies to sensitivities alone")
-    with task_of(found, comm) as task, collective_closing(Job(task, control, found.record()), comm) as job:
-        place = None
+
+    with assignment_of(replace(opened, options=options), comm) as assignment:
         if fields is not None:
-            check_fields(task)
+            check_fields(assignment)
         if sensitivity is not None:
-            check_sensitivities(task)
-            [place] = [None] if entry is None else entries_named([entry], task.names, task.ports.count)
-        model = job.finish()
-        unfinished = None if model.info["stopped"] in INTERRUPTED else write_products(job, model, place)
+            check_sensitivities(assignment)
+        task = assignment.task
+        place = None if entry is None else entries_named([entry], task.names, task.ports.count)[0]
+        job = Job(with_warnings(assignment, options.request), control)
+        with collective_closing(job, comm):
+            model = model_of(job.finish())
+            unfinished = None if job.outcome.reason.is_interrupted else products.write(job, model, place)
     job.warn_if_short()
-    if unfinished:
-        warnings.warn(unfinished, stacklevel=2)
+    if unfinished is not None:
+        warn(unfinished)
     return model
 
 
@@ -91,18 +114,44 @@ def dry_run(
     sensitivity: bool = False,
     comm: MPI.Comm | PETSc.Comm | None = None,
 ) -> str:
-    """What `run` would do and take, and whether a grid suits what is asked, as lines of text. Collective."""
+    """Forecast what `run` would do and take, and whether a grid suits what is asked. Collective.
+
+    Parameters
+    ----------
+    problem, overrides, comm
+        As for `run`.
+    sensitivity : bool, default False
+        Forecast a run that keeps its bases for sensitivities.
+
+    Returns
+    -------
+    str
+        Lines on the method, the memory, the steps, the time and the grid.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> print(bq.dry_run("diffusion2d", overrides=["evaluate.shifts=[0.1]"]).splitlines()[2])
+    pole      none
+    """
     comm = communicator(comm)
-    found = _opened(problem, overrides, comm, with_cells=True)
-    found = replace(found, settings=found.settings.for_sensitivities()) if sensitivity else found
-    with task_of(found, comm, dry=True) as task:
-        return comm.bcast("\n".join([*(f"note: {note}" for note in task.notes), *forecast(task)]))
+    opened = _opened(problem, overrides, comm, with_cells=True)
+    if sensitivity:
+        opened = replace(opened, options=opened.options.for_sensitivities())
+    request = opened.options.request
+    with assignment_of(opened, comm, is_dry_run=True) as assignment:
+        lines = [f"note: {note}" for note in assignment.notes]
+        lines += forecast(assignment)
+        report = grid_report(assignment, request)
+        lines += report.lines
+        lines += [f"warning: {text}" for text in modelling_warnings(assignment, request) + report.warnings]
+        return comm.bcast("\n".join(lines))
 
 
 def _opened(problem: PathLike, overrides: Sequence[str], comm: MPI.Comm, *, with_cells: bool) -> Problem:
-    settings = [overrides] if isinstance(overrides, str) else overrides
+    texts = [overrides] if isinstance(overrides, str) else overrides
     if not isinstance(problem, str | os.PathLike):
         raise InputError(f"the problem must be a name or a path, not a {type(problem).__name__}; reduce takes matrices")
-    if not isinstance(settings, Sequence) or not all(isinstance(setting, str) for setting in settings):
+    if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
         raise InputError(f'overrides must be a list of texts such as "solver.rtol=1e-8", not {overrides!r}')
-    return on_root(comm, lambda: open_problem(os.fspath(problem), settings, with_cells=with_cells))
+    return on_root(comm, lambda: open_problem(os.fspath(problem), texts, with_cells=with_cells))

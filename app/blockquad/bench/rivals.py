@@ -57,11 +57,11 @@ def run_step(name: str, task: Task) -> Iterator[Step]:
     """The loop of a real run with this kernel, from the task's ports."""
     with closing(PolynomialRun(replace(task, settings=replace(task.settings, kernel=name, enrich=0)))) as run:
         run.start()
-        steps = run.steps()
+        steps = run.recurrence()
 
         def step() -> np.ndarray:
             if (taken := next(steps, None)) is None:
-                raise InputError(f"the Krylov space of these ports ends after {run.count} steps; ask for no more")
+                raise InputError(f"the Krylov space of these ports ends after {run.steps} steps; ask for no more")
             return taken.alpha
 
         yield step

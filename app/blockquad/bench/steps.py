@@ -16,7 +16,7 @@ from blockquad.krylov.kernels.choice import KERNELS
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
 from blockquad.parallel.collective import on_root
-from blockquad.problem.build import task_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import read_problem
 from blockquad.runtime import MPI
 
@@ -34,7 +34,8 @@ def report(
 ) -> Iterator[str]:
     """A heading, and then a table for each block size, or one for so many `steps` from the ports. Collective."""
     problem = on_root(comm, lambda: read_problem(source, overrides))
-    with task_of(problem, comm) as task:
+    with assignment_of(problem, comm) as assignment:
+        task = assignment.task
         operator, widest = task.operator, task.ports.count if steps else max(widths)
         if operator.size < ROWS_A_COLUMN * widest:
             raise InputError(

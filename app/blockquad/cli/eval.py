@@ -10,8 +10,8 @@ from blockquad.api.load import load
 from blockquad.cli import points, tables
 from blockquad.em.responses.request import Request
 from blockquad.errors import InputError
-from blockquad.model import answers as answers_of, warn_of_impulse
-from blockquad.quadrature.groups import LEFT_OUT
+from blockquad.model import answers as answers_of
+from blockquad.quadrature.grouped import LEFT_OUT
 from blockquad.quadrature.lanczos import FORMAT_1_POLE
 from blockquad.storage.atomic import check_beside_model, replacing
 
@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     model = load(arguments.result)
     given, own = points.given(arguments), Request.recorded(model.info)
-    if arguments.times and not (given["waveform"] or own.is_shaped):
+    if arguments.times and not (given["waveform"] or own.needs_signal):
         given["waveform"] = "impulse"
-        warn_of_impulse(model, bool(given["derivative"]), "give the --waveform", stacklevel=1)
+        own.warn_unless_impulse(bool(given["derivative"]), "give the --waveform")
     answers = answers_of(model, own.changed(**given))
     if not answers and not arguments.json:
         raise InputError(f"{arguments.result} was run for a number of steps; give --shifts, --times or --frequencies")

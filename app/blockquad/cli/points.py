@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from blockquad.em.responses.queries import WAVEFORMS
 from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import InputError
 from blockquad.problem.evaluate import LONGEST_RANGE, log_spaced, parse_shift
-from blockquad.quadrature.queries import KINDS, WAVEFORMS, checked_points
+from blockquad.quadrature.points import KINDS, checked_points
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -23,15 +23,15 @@ from blockquad.em.responses.request import Request
 from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import AccuracyWarning, InputError
 from blockquad.jobs.control import seconds_in
-from blockquad.jobs.progress import duration
 from blockquad.krylov.settings import POLE_SOLVERS
 from blockquad.model import Model, answers
 from blockquad.parallel.collective import on_root
 from blockquad.parallel.memory import gigabytes
 from blockquad.problem.source import kind_of
 from blockquad.problem.toml_table import quoted
-from blockquad.quadrature.queries import KINDS, spelled
+from blockquad.quadrature.points import KINDS, spelled
 from blockquad.readers.matrices.detect import split_spec
+from blockquad.wording import duration
 
 _ADVICE = {
     "signal": "; --resume goes on from here",

@@ -12,12 +12,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from blockquad.em.responses.signals import Signal, gates_of
+from blockquad.em.responses.queries import FieldQuery, FieldsAtTimes
+from blockquad.em.responses.signals import gates_of
 from blockquad.krylov.settings import Settings
 from blockquad.model import Answer, Model
-from blockquad.quadrature.groups import LEFT_OUT
+from blockquad.quadrature.grouped import LEFT_OUT
 from blockquad.quadrature.lanczos import FORMAT_1_POLE
-from blockquad.quadrature.queries import Query, Times, spelled
+from blockquad.quadrature.points import spelled
 from blockquad.quadrature.response import norms, strongest, told_from_zero
 
 MOST_ROWS = 60
@@ -86,13 +87,13 @@ def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
 
 def _footnotes(model: Model, answer: Answer) -> Iterator[str]:
     query, estimate, _ = answer
-    if query.medium is not None:
+    if isinstance(query, FieldQuery):
         yield from _conventions(query)
     elif query.noun == "frequency":
         yield "This is the first-order response Bᵀ(K + iωM)⁻¹B at ω = 2πf, not the structural one of K − ω²M."
     tolerances: dict[str, Any] = {name: model.info.get(name) or None for name in ("entry_rtol", "entry_atol")}
     is_given = ~np.isnan(estimate.value)
-    allowed = Settings(**tolerances).entry_allowed(np.abs(estimate.value[is_given]))
+    allowed = Settings(**tolerances).allowed_entry_error(np.abs(estimate.value[is_given]))
     if missed := np.count_nonzero(estimate.entry_error[is_given] > allowed):
         asked = " and ".join(f"{name} = {value:g}" for name, value in tolerances.items() if value)
         yield f"{missed:,} of {allowed.size:,} entries are less accurate than {asked}."
@@ -104,13 +105,14 @@ def _footnotes(model: Model, answer: Answer) -> Iterator[str]:
         yield f"Where the error is inf, no bound holds: {estimate.reason}."
 
 
-def _conventions(query: Query) -> Iterator[str]:
-    assert query.medium is not None
-    source = "a source of unit moment" if query.medium.moments is None else "each source's own current or moment"
+def _conventions(query: FieldQuery) -> Iterator[str]:
+    source = "a source of unit moment" if query.conversion.moments is None else "each source's own current or moment"
     points = "frequencies in Hz, for exp(+iwt)"
-    if isinstance(query, Times | Signal):
-        points = _TIMES[query.waveform] if isinstance(query, Times) else "times in seconds on the waveform's clock"
-        points = ["", "both per second, at ", "both per second squared, at "][query.rates] + points
+    if query.is_transient:
+        points = (
+            _TIMES[query.waveform] if isinstance(query, FieldsAtTimes) else "times in seconds on the waveform's clock"
+        )
+        points = ["", "both per second, at ", "both per second squared, at "][query.time_derivatives] + points
         points += "" if gates_of(query) is None else ", as means over the gates"
     yield f"H in A/m and E in V/m for {source}, with z up; {points}."
     if getattr(query, "is_secondary", False):

@@ -1,1 +1,1 @@
-"""One run from start to finish, with its plan, checkpoints, deadline and progress."""
+"""Choose the method for a task, schedule its subproblems, and keep its checkpoints and its deadline."""

@@ -1,4 +1,4 @@
-"""What a run would take, for --dry-run."""
+"""What a job would take, for a dry run."""
 
 from __future__ import annotations
 
@@ -8,63 +8,78 @@ from contextlib import closing
 
 import numpy as np
 
-from blockquad.em.meshing.modelling import modelling_warnings
-from blockquad.em.meshing.report import grid_report
-from blockquad.grids.grid import Grid
-from blockquad.grids.operator import GridOperator
-from blockquad.jobs.plan import plan_of
-from blockquad.jobs.progress import duration
+from blockquad.jobs.assignment import Assignment
+from blockquad.jobs.costs import BYTES_PER_NONZERO
+from blockquad.jobs.estimates import estimates_for
+from blockquad.jobs.method import Attempt, Choice, Estimates, next_method
 from blockquad.krylov.polynomial import PolynomialRun
 from blockquad.krylov.settings import Settings
+from blockquad.krylov.stop_reason import StopReason
 from blockquad.krylov.task import Task
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.runtime import MPI
+from blockquad.wording import counted, duration
 
 INTERPRETER_BYTES = 110e6
-TRIAL_CELLS = {2: 500, 3: 48}
-"""Along each axis of the grid on which a step is timed. Its blocks outgrow the cache."""
+"""For each rank, with the libraries loaded."""
+TIMED_STEPS = 8
 
 
-def forecast(task: Task) -> list[str]:
-    """Lines for the user. Only grids are forecast in full: their spectrum is known. Collective."""
-    operator, settings, comm, plan = task.operator, task.settings, task.operator.comm, plan_of(task)
-    block = task.part(0) if task.groups else task
-    route, on_grid = plan.routes[0], isinstance(operator, GridOperator)
-    need, room = comm.size * INTERPRETER_BYTES + route.bytes, available_bytes(comm)
-    need += 0 if on_grid else 12 * (operator.nonzeros or 0)
-    seconds = (
-        route.seconds if route.solver else min(route.steps, settings.steps or settings.max_steps) * _step_seconds(block)
-    )
-    reserve = f"; then {plan.routes[1].name}, if that is slow or falls short" if plan.routes[1:] else ""
-    count = f"{settings.steps:,}" if settings.steps else f"about {route.steps:,.0f}, fewer if the spectrum has gaps"
+def forecast(assignment: Assignment) -> list[str]:
+    """Lines for the user. Collective."""
+    task = assignment.task
+    operator = task.operator
+    settings = task.settings
+    estimates = estimates_for(assignment)
+    choice = next_method(estimates, [])
+    assert choice is not None
+    cost = choice.cost
+
+    needed = operator.comm.size * INTERPRETER_BYTES + cost.bytes
+    if operator.cost_model(task.width).is_assembled:
+        needed += BYTES_PER_NONZERO * (operator.nonzeros or 0)
+    free = available_bytes(operator.comm)
+    seconds = cost.seconds
+    with assignment.first_task() as first:
+        width = first.width
+        if not choice.method.poles:
+            seconds = min(cost.steps, settings.steps or settings.max_steps) * _measured_step_seconds(first)
+
+    poles = ", ".join(f"{pole:.4g}" for pole in task.poles_as_given(choice.method.poles))
+    steps = f"{settings.steps:,}" if settings.steps else f"about {cost.steps:,.0f}, fewer if the spectrum has gaps"
     lines = [
-        f"unknowns  {operator.size:,}, in a block of {block.width} columns, on {comm.size} rank{'s' * (comm.size > 1)}",
-        f"route     {route.name}{f', since {plan.cause}' if plan.cause else ''}{'' if route.solver else reserve}",
-        f"pole      {', '.join(f'{pole:.4g}' for pole in task.as_asked(route.poles)) or 'none'}",
-        f"memory    about {gigabytes(need)}; {gigabytes(room)} are free",
-        f"steps     {count}",
+        f"unknowns  {operator.size:,}, in a block of {width} columns, on {counted(operator.comm.size, 'rank')}",
+        f"route     {_describe(choice, estimates)}",
+        f"pole      {poles or 'none'}",
+        f"memory    about {gigabytes(needed)}; {gigabytes(free)} are free",
+        f"steps     {steps}",
         f"time      about {duration(seconds)}",
     ]
-    if need > room:
+    if needed > free:
         lines.append("warning: the run does not fit in memory")
-    if settings.steps is None and route.steps > settings.max_steps * max(len(task.groups), 1):
+    if settings.steps is None and cost.steps > settings.max_steps * max(len(assignment.subproblems), 1):
         lines.append(f"warning: that is more than max_steps = {settings.max_steps:,}")
-    report = grid_report(task)
-    return lines + report.lines + [f"warning: {text}" for text in modelling_warnings(task) + report.warnings]
+    return lines
 
 
-def _step_seconds(task: Task) -> float:
-    """Timed here: on the matrix itself, or on a small uniform grid and scaled by the unknowns. Collective."""
-    operator, kernel = task.operator, task.settings.kernel
-    if isinstance(operator, GridOperator):
-        cells = [min(count, TRIAL_CELLS[operator.dimension]) for count in operator.grid.shape]
-        operator = type(operator)(Grid.padded(cells, 1.0, 0), 1.0, comm=operator.comm)  # type: ignore[call-arg]
-    settings = Settings(steps=1, enrich=task.width - 1, kernel=kernel)
-    with closing(PolynomialRun(Task.of(operator, np.eye(operator.size, 1), None, settings))) as run:
+def _describe(choice: Choice, estimates: Estimates) -> str:
+    if choice.cause:
+        return f"{choice.method.name}, since {choice.cause}"
+    fallback = next_method(estimates, [Attempt(choice.method, StopReason.TOO_SLOW)])
+    if choice.method.poles or fallback is None:
+        return choice.method.name
+    return f"{choice.method.name}; then {fallback.method.name}, if that is slow or falls short"
+
+
+def _measured_step_seconds(task: Task) -> float:
+    """Of polynomial Lanczos: timed on the operator's sample, and scaled by the unknowns."""
+    sample = task.operator.timing_sample()
+    settings = Settings(steps=1, enrich=task.width - 1, kernel=task.settings.kernel)
+    with closing(PolynomialRun(Task.of(sample, np.eye(sample.size, 1), None, settings))) as run:
         run.start()
         began = time.perf_counter()
-        count = len(list(itertools.islice(run.steps(), 8)))
-        seconds = operator.comm.allreduce(time.perf_counter() - began, op=MPI.MAX) / max(count, 1)
-    if operator is not task.operator:
-        operator.close()
-    return seconds * task.operator.size / operator.size
+        steps = len(list(itertools.islice(run.recurrence(), TIMED_STEPS)))
+        seconds = sample.comm.allreduce(time.perf_counter() - began, op=MPI.MAX)
+    if sample is not task.operator:
+        sample.close()
+    return seconds / max(steps, 1) * task.operator.size / sample.size

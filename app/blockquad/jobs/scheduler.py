@@ -1,122 +1,164 @@
-"""A run that takes its task's groups one after the other, all by the same route."""
+"""Run a list of subproblems in turn, all by one method. To a job this looks like a single run.
+
+A checkpoint holds the reduced models of the subproblems that are done, and the blocks of the one in progress.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from blockquad.jobs.subproblem import Subproblem
 from blockquad.krylov.pole_basis import PoleBasis
-from blockquad.krylov.run import FINISHED, Outcome, Outlook, ReadBlock, Run, Supervisor
-from blockquad.krylov.status import Standing
+from blockquad.krylov.run import Controller, Outcome, ReadBlock, Run, SavedBlock, StepReport
+from blockquad.krylov.status import ConvergenceStatus
+from blockquad.krylov.stop_reason import StopReason
 from blockquad.krylov.task import Task
-from blockquad.parallel.collective import on_root
-from blockquad.quadrature.groups import GroupedReduction
+from blockquad.parallel.collective import collective_closing, on_root
+from blockquad.quadrature.grouped import GroupedReduction
 from blockquad.quadrature.reduction import Reduction
 
-SETTLED = (*FINISHED, "rounding", "solver")
-"""After these ways to stop, from the best to the worst, the next group may begin."""
+ENDINGS = (StopReason.EXACT, StopReason.CONVERGED, StopReason.STEPS, StopReason.ROUNDING, StopReason.SOLVER)
+"""After one of these, the next subproblem may begin. They go from the best to the worst, and the worst is reported."""
 
 
-class GroupedRun(Run):
-    def __init__(self, task: Task, first: Callable[[Task], Run]) -> None:
-        self.task, self._index, self._inner = task, 0, first(task.part(0))
-        self.kernel_name, self.solver, self.poles = self._inner.kernel_name, self._inner.solver, self._inner.poles
-        self._parts: dict[int, Reduction] = {}
+class Scheduler(Run):
+    def __init__(self, task: Task, subproblems: Sequence[Subproblem], make_run: Callable[[Task], Run]) -> None:
+        """`task` names the whole. `make_run` sets up the method for the first subproblem."""
+        self.task = task
+        self._comm = task.operator.comm
+        self._subproblems = subproblems
+        self._index = 0
+        """Of the subproblem in progress."""
+        with collective_closing(ExitStack(), self._comm) as built:
+            self._run = make_run(built.enter_context(subproblems[0].build(self._comm)))
+            self._built = built.pop_all()
+        self.kernel_name = self._run.kernel_name
+        self.solver = self._run.solver
+        self.poles = self._run.poles
+        self._finished: dict[int, Reduction] = {}
         self._outcomes: dict[int, Outcome] = {}
-        self._bases: dict[int, list[PoleBasis]] = {}
+        self._kept_bases: dict[int, list[PoleBasis]] = {}
 
     @property
-    def rows(self) -> np.ndarray:  # type: ignore[override]
-        return self._inner.rows
+    def rows(self) -> np.ndarray:
+        return self._run.rows
 
     @property
-    def count(self) -> int:
-        return self._earlier_steps() + self._inner.count
+    def size(self) -> int:
+        return self._run.size
+
+    @property
+    def steps(self) -> int:
+        return self._finished_steps + self._run.steps
+
+    @property
+    def _finished_steps(self) -> int:
+        return sum(part.shape.steps for part in self._finished.values())
 
     def start(self) -> None:
-        self._inner.start()
+        self._run.start()
 
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
-        """Only the latest group has its blocks. Another that no longer meets the tolerance is taken again."""
+        """A finished subproblem is run again if it no longer meets the tolerance, or if its basis is wanted."""
         assert isinstance(saved, GroupedReduction)
         *earlier, latest = saved.parts
-        for index in () if self.task.settings.keeps_bases else earlier:
-            standing = on_root(self.task.operator.comm, partial(self._judged, index, saved.parts[index]))
-            if standing.is_final:
-                self._parts[index] = saved.parts[index]
-                self._outcomes[index] = Outcome("converged" if standing.is_met else "rounding", standing)
+        if not self.task.settings.keeps_bases:
+            for index in earlier:
+                self._keep_if_final(index, saved.parts[index])
         self._turn_to(latest)
-        self._inner.restore(saved.latest, read_block)
+        self._run.restore(saved.latest, read_block)
 
-    def iterate(self, supervisor: Supervisor) -> Outcome:
+    def iterate(self, controller: Controller) -> Outcome:
         while True:
-            waiting = [index for index in range(len(self.task.groups)) if index not in (self._index, *self._parts)]
-            outcome = self._inner.iterate(_Relay(supervisor, self._earlier_steps(), len(waiting)))
-            self._outcomes[self._index] = outcome
-            if outcome.stopped not in SETTLED or not waiting:
-                break
-            self._parts[self._index] = self._inner.reduction()
-            if self.task.settings.keeps_bases:
-                self._bases = self.bases()
-            with supervisor.setting_up() if len(self.poles) > 1 else nullcontext():
-                self._turn_to(waiting[0])
-            self._inner.start()
-        outcomes = self._outcomes.values()
-        standings = [one.standing for one in outcomes if one.standing is not None]
-        standing = Standing.joined(standings + [Standing.unknown()] * bool(waiting))
-        if outcome.stopped not in SETTLED:
-            return Outcome(outcome.stopped, standing)
-        stopped = {one.stopped for one in outcomes}
-        return Outcome(max(stopped - {"exact"} or stopped, key=SETTLED.index), standing)
+            waiting = [index for index in range(len(self._subproblems)) if index not in (self._index, *self._finished)]
+            waiting_cost = sum(self._subproblems[index].cost for index in waiting)
+            relay = _Relay(controller, self._finished_steps, waiting_cost / self._subproblems[self._index].cost)
+            self._outcomes[self._index] = self._run.iterate(relay)
+            if self._outcomes[self._index].reason not in ENDINGS or not waiting:
+                return self._joint_outcome(has_waiting=bool(waiting))
+            self._move_on(waiting[0], controller)
 
     def reduction(self) -> GroupedReduction:
-        task, parts = self.task, self._parts | {self._index: self._inner.reduction()}
-        parts = {index: replace(part, medium=None) for index, part in parts.items()}
-        return GroupedReduction(task.ports.count, len(task.names), task.groups, parts, medium=task.medium)
+        groups = tuple(subproblem.group for subproblem in self._subproblems)
+        parts = self._finished | {self._index: self._run.reduction()}
+        return GroupedReduction(self.task.ports.count, len(self.task.names), groups, parts)
 
-    def blocks(self) -> dict[str, tuple[int, Callable[[], np.ndarray]]]:
-        return self._inner.blocks()
-
-    def fields(self) -> np.ndarray:
-        raise AssertionError("a task with fields has no groups")
+    def saved_blocks(self) -> dict[str, SavedBlock]:
+        return self._run.saved_blocks()
 
     def close(self) -> None:
-        self._inner.close()
+        self._run.close()
+        self._built.close()
 
     def bases(self) -> dict[int, list[PoleBasis]]:
-        return self._bases | {self._index: self._inner.bases()[0]}
+        return self._kept_bases | {self._index: self._run.bases()[0]}
 
     def as_fields(self, block: np.ndarray) -> np.ndarray:
-        return self._inner.as_fields(block)
+        return self._run.as_fields(block)
 
-    def _earlier_steps(self) -> int:
-        return sum(part.shape.steps for part in self._parts.values())
+    def _move_on(self, index: int, controller: Controller) -> None:
+        self._finished[self._index] = self._run.reduction()
+        if self.task.settings.keeps_bases:
+            self._kept_bases = self.bases()
+        with controller.setting_up() if len(self.poles) > 1 else nullcontext():  # One pole's solver is handed on.
+            self._turn_to(index)
+        self._run.start()
 
     def _turn_to(self, index: int) -> None:
-        if index != self._index:
-            self._index, self._inner = index, self._inner.successor(self.task.part(index))
+        if index == self._index:
+            return
+        with collective_closing(ExitStack(), self._comm) as built:
+            self._run = self._run.successor(built.enter_context(self._subproblems[index].build(self._comm)))
+            self._index = index
+            self._built.close()
+            self._built = built.pop_all()
 
-    def _judged(self, index: int, part: Reduction) -> Standing:
-        task = self.task.part(index)
-        return Standing.joined([Standing.of(part.answer(one), task.settings, each_port=False) for one in task.queries])
+    def _keep_if_final(self, index: int, part: Reduction) -> None:
+        with self._subproblems[index].build(self._comm) as task:
+            status = on_root(self._comm, partial(_status_of, part, task))
+        if status.is_final:
+            self._finished[index] = part
+            self._outcomes[index] = Outcome(StopReason.CONVERGED if status.is_met else StopReason.ROUNDING, status)
+
+    def _joint_outcome(self, *, has_waiting: bool) -> Outcome:
+        statuses = [outcome.status for outcome in self._outcomes.values()]
+        if has_waiting:
+            statuses.append(ConvergenceStatus.unknown())
+        reason = self._outcomes[self._index].reason
+        if reason in ENDINGS:
+            reason = max((outcome.reason for outcome in self._outcomes.values()), key=ENDINGS.index)
+        return Outcome(reason, ConvergenceStatus.joined(statuses))
 
 
-class _Relay(Supervisor):
-    """Tells of one group's steps as those of the whole run."""
+def _status_of(reduction: Reduction, task: Task) -> ConvergenceStatus:
+    return ConvergenceStatus.joined(
+        ConvergenceStatus.of(reduction.answer(query), task.settings, tests_each_port=False) for query in task.queries
+    )
 
-    def __init__(self, supervisor: Supervisor, earlier: int, waiting: int) -> None:
-        self._supervisor, self._earlier, self._waiting = supervisor, earlier, waiting
 
-    def hear(self, outlook: Outlook) -> bool:
-        left = outlook.steps_left + (self._waiting and self._waiting * (outlook.steps + outlook.steps_left))
-        return self._supervisor.hear(replace(outlook, steps=self._earlier + outlook.steps, steps_left=left))
+class _Relay(Controller):
+    """Reports one subproblem's steps as those of the whole job."""
 
-    def pause(self) -> str | None:
-        return self._supervisor.pause()
+    def __init__(self, controller: Controller, finished_steps: int, waiting_work: float) -> None:
+        """`waiting_work` is the cost of the subproblems that have not begun, over that of this one."""
+        self._controller = controller
+        self._finished_steps = finished_steps
+        self._waiting_work = waiting_work
+
+    def on_step(self, report: StepReport) -> bool:
+        steps_left = report.steps_left
+        if self._waiting_work:
+            steps_left += self._waiting_work * (report.steps + report.steps_left)
+        whole = replace(report, steps=self._finished_steps + report.steps, steps_left=steps_left)
+        return self._controller.on_step(whole)
+
+    def pause(self) -> StopReason | None:
+        return self._controller.pause()
 
     def setting_up(self) -> AbstractContextManager[None]:
-        return self._supervisor.setting_up()
+        return self._controller.setting_up()

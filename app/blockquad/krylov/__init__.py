@@ -1,1 +1,1 @@
-"""The parallel block Lanczos loop, its kernels and its stopping rule."""
+"""One block Lanczos run: the polynomial method, shift-and-invert, and the monitor that stops either."""

@@ -1,4 +1,4 @@
-"""QR of the distributed block W from its Gram matrix alone, with deflation."""
+"""The QR factorisation of the distributed block W, from its Gram matrix alone, with deflation."""
 
 from __future__ import annotations
 
@@ -17,81 +17,107 @@ from blockquad.runtime import MPI
 WELL_CONDITIONED = 10.0
 """The largest condition number of a W that needs no further pass. Cholesky QR loses its square in orthogonality."""
 MOST_PASSES = 12
+LOST_PIVOT = 1e-12
+"""Below this share of its first value, a pivot of the Gram matrix is mostly rounding error."""
 
 
 @dataclass(frozen=True)
 class _Pass:
-    """A call of the kernel, after which the first W is the new one times `factor`, but for a part of norm `dropped`."""
+    """The next call of the kernel. After it, the original block is W·factor, but for a part of norm `dropped`."""
 
     call: Literal["transform", "purge", "advance"]
     matrix: np.ndarray
+    """The argument of that call."""
     factor: np.ndarray
     dropped: float = 0.0
 
 
 def normalise(
-    kernel: Kernel, gram: np.ndarray, factor: np.ndarray, least: float, comm: MPI.Comm, *, first: bool = False
+    kernel: Kernel,
+    gram: np.ndarray,
+    factor: np.ndarray,
+    threshold: float,
+    comm: MPI.Comm,
+    *,
+    is_first_block: bool = False,
 ) -> tuple[np.ndarray, float]:
     """Factor W·factor as Qβ and advance the kernel to Q. W has len(factor) live columns. Collective; rank 0 decides.
 
-    Returns β, without the directions whose singular value is below `least`, and the norm of those. A well-conditioned
-    W costs no further pass. Any other goes through Gram-Schmidt until it is well conditioned. Each such pass is
-    backward stable and gains six digits or more, so it resolves singular values that one Gram matrix cannot see.
-    Scaling up a short direction also scales up its error along Qᵢ, which is then taken out again.
+    Returns β, without the directions whose singular value is below `threshold`, and the norm of those.
+
+    A well-conditioned W takes one Cholesky QR, which costs no further pass. Any other goes through Gram-Schmidt until
+    it is well conditioned. Each such pass is backward stable and gains six digits or more, so it resolves singular
+    values that one Gram matrix cannot see. Scaling up a short direction also scales up its error along Qᵢ, which a
+    `purge` then takes out again.
     """
-    dropped, purged = 0.0, first
+    dropped = 0.0
+    is_purged = is_first_block  # which has no Qᵢ
     for _ in range(MOST_PASSES):
-        plan = on_root(comm, partial(_plan, gram, factor, least, purged))
-        factor, dropped = plan.factor, dropped + plan.dropped
-        if plan.call == "advance":
-            kernel.advance(plan.matrix)
+        next_pass = on_root(comm, partial(_next_pass, gram, factor, threshold, is_purged))
+        factor = next_pass.factor
+        dropped += next_pass.dropped
+        if next_pass.call == "advance":
+            kernel.advance(next_pass.matrix)
             return factor, dropped
-        purged |= plan.call == "purge"
-        gram = kernel.purge() if plan.call == "purge" else kernel.transform(plan.matrix)
+        if next_pass.call == "purge":
+            gram = kernel.purge()
+            is_purged = True
+        else:
+            gram = kernel.transform(next_pass.matrix)
     raise InputError("the Lanczos block cannot be orthogonalised")
 
 
-def _plan(gram: np.ndarray, factor: np.ndarray, least: float, purged: bool) -> _Pass:
-    if not np.isfinite(gram).all():
+def _next_pass(padded_gram: np.ndarray, factor: np.ndarray, threshold: float, is_purged: bool) -> _Pass:
+    if not np.isfinite(padded_gram).all():
         raise InputError("a product with A gave NaN or inf")
-    matrix, live = np.zeros_like(gram), len(factor)
-    gram = (gram[:live, :live] + gram[:live, :live].T) / 2
+    live = len(factor)
+    matrix = np.zeros_like(padded_gram)
+    gram = (padded_gram[:live, :live] + padded_gram[:live, :live].T) / 2
     lengths = np.sqrt(np.abs(np.diag(gram)))
-    scaled = lengths[:, None] * factor
-    weights = np.linalg.norm(scaled, axis=1)
-    alive = np.flatnonzero(weights > least / 4)
-    if len(alive) < live:
-        matrix[alive, np.arange(len(alive))] = 1 / lengths[alive]
-        lost = float(np.linalg.norm(np.delete(scaled, alive, axis=0)))
-        return _Pass("transform" if len(alive) else "advance", matrix, scaled[alive], lost)
+    unit_factor = lengths[:, None] * factor  # for the columns of W at unit length
+    weights = np.linalg.norm(unit_factor, axis=1)  # how much each column adds to the original block
 
+    # 1. Drop the columns that add too little.
+    needed = np.flatnonzero(weights > threshold / 4)
+    if len(needed) < live:
+        matrix[needed, np.arange(len(needed))] = 1 / lengths[needed]
+        dropped = float(np.linalg.norm(np.delete(unit_factor, needed, axis=0)))
+        return _Pass("transform" if len(needed) else "advance", matrix, unit_factor[needed], dropped)
+
+    # 2. Orthogonalise columns that are nearly dependent.
     cosines = gram / np.outer(lengths, lengths)
-    values = np.linalg.eigvalsh(cosines)
-    if values[0] * WELL_CONDITIONED**2 < values[-1]:
+    eigenvalues = np.linalg.eigvalsh(cosines)
+    if eigenvalues[0] * WELL_CONDITIONED**2 < eigenvalues[-1]:
         multipliers = _gram_schmidt(cosines * np.outer(weights, weights))
         matrix[:live, :live] = (weights / lengths)[:, None] * np.linalg.inv(multipliers)
-        return _Pass("transform", matrix, multipliers @ (scaled / weights[:, None]))
+        return _Pass("transform", matrix, multipliers @ (unit_factor / weights[:, None]))
 
+    # 3. Cholesky QR, less any direction of β that is below the threshold.
     upper = np.linalg.cholesky(cosines).T
-    inverse, beta = lapack.dtrtri(upper)[0] / lengths[:, None], upper @ scaled
-    left, singular, _ = np.linalg.svd(beta, full_matrices=False)
-    kept = int((singular > least).sum())
-    if kept < live:
-        matrix[:live, :kept] = inverse @ left[:, :kept]
-        return _Pass("transform" if kept else "advance", matrix, left[:, :kept].T @ beta, float(singular[kept]))
-    if not purged and singular[-1] * WELL_CONDITIONED < singular[0]:
+    to_orthonormal = lapack.dtrtri(upper)[0] / lengths[:, None]
+    beta = upper @ unit_factor
+    directions, singular_values, _ = np.linalg.svd(beta, full_matrices=False)
+    rank = int((singular_values > threshold).sum())
+    if rank < live:
+        kept = directions[:, :rank]
+        matrix[:live, :rank] = to_orthonormal @ kept
+        return _Pass("transform" if rank else "advance", matrix, kept.T @ beta, float(singular_values[rank]))
+    if not is_purged and singular_values[-1] * WELL_CONDITIONED < singular_values[0]:
         return _Pass("purge", matrix, factor)
-    matrix[:live, :live] = inverse
+    matrix[:live, :live] = to_orthonormal
     return _Pass("advance", matrix, beta)
 
 
 def _gram_schmidt(gram: np.ndarray) -> np.ndarray:
     """U such that W·U⁻¹ has orthogonal columns, as far as the Gram matrix can tell. Pivoting keeps |U| ≤ 1."""
-    multipliers, left, rest = np.eye(len(gram)), gram.copy(), list(range(len(gram)))
-    while rest:
-        pivot = rest.pop(int(left.diagonal()[rest].argmax()))
-        if left[pivot, pivot] <= 1e-12 * gram[pivot, pivot]:
+    multipliers = np.eye(len(gram))
+    complement = gram.copy()
+    remaining = list(range(len(gram)))
+    while remaining:
+        pivot = remaining.pop(int(complement.diagonal()[remaining].argmax()))
+        if complement[pivot, pivot] <= LOST_PIVOT * gram[pivot, pivot]:
             break
-        multipliers[pivot, rest] = left[pivot, rest] / left[pivot, pivot]
-        left[np.ix_(rest, rest)] -= np.outer(multipliers[pivot, rest], left[pivot, rest])
+        multipliers[pivot, remaining] = complement[pivot, remaining] / complement[pivot, pivot]
+        update = np.outer(multipliers[pivot, remaining], complement[pivot, remaining])
+        complement[np.ix_(remaining, remaining)] -= update
     return multipliers

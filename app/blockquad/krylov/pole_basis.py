@@ -1,4 +1,9 @@
-"""Block Lanczos on G⁻¹W for one pole, with a stored basis. It measures its projection and its solves as it goes."""
+"""Block Lanczos on G⁻¹W for one pole s₀, where W = s₀M and G = A + W.
+
+The basis V is stored, and is orthonormal in G. Nothing is assumed of the solves with G or of the orthogonality: each
+step measures its part of VᵀGV and VᵀWV, and a bound on the error of its solves. The `Projection` keeps those, and
+quadrature/galerkin.py turns them into the error bound. In this file a block has one vector in each row.
+"""
 
 from __future__ import annotations
 
@@ -9,168 +14,165 @@ import scipy.linalg
 import scipy.sparse
 
 from blockquad.errors import InputError
-from blockquad.krylov.basis import Basis, orthonormalised
+from blockquad.krylov.basis import Basis
+from blockquad.krylov.orthonormalise import orthonormalised
+from blockquad.krylov.outputs import receiver_norms
 from blockquad.krylov.task import Task
-from blockquad.operators.random_rows import normal
 from blockquad.parallel.collective import gathered, on_root
 from blockquad.quadrature.projection import Projection
-from blockquad.quadrature.shift_invert import HighFrequencyLimit
-from blockquad.quadrature.tridiagonal import EPS, ROUNDING
+from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers.measured import MeasuredSolver
 from blockquad.solvers.pencil import Pencil
 
-RECEIVERS_AT_A_TIME = 4
-
-
-def outputs_of(task: Task, pencil: Pencil) -> scipy.sparse.csr_matrix:
-    """The ports, the receivers and the random columns, one in each row. Collective."""
-    parts = [pencil.columns(task.ports), pencil.columns(task.receivers)]
-    for column in range(task.settings.enrich):
-        noise = normal(pencil.rows, column, task.settings.seed)[None]
-        parts.append(scipy.sparse.csr_matrix(pencil.from_rows(noise) * pencil.roots_of_mass()))
-    return scipy.sparse.vstack(parts, format="csr")
-
-
-def top_of(task: Task, pencil: Pencil, outputs: scipy.sparse.csr_matrix) -> HighFrequencyLimit | None:
-    """None for a mass that is singular, or nearly so. Collective."""
-    outputs, inverse = outputs[: len(task.names)], pencil.diagonal_below()
-    if (found := pencil.mass_solved(outputs[: task.ports.count].toarray())) is None:
-        return None
-    lengths, (value, spreads) = np.sqrt(pencil.summed(outputs.power(2) @ inverse)), pencil.project(outputs, found[0])
-    error = ROUNDING * spreads + np.outer(lengths, found[1])
-    least_mass = (
-        1.0 if task.operator.mass() is None else 1 / pencil.comm.allreduce(pencil.pole * inverse.max(initial=0), max)
-    )
-    span = task.operator.norm() / least_mass + abs(task.bottom.lowest)
-    return HighFrequencyLimit(
-        pencil.pole * value, pencil.pole * error, np.sqrt(pencil.pole) * (1 + 1e-9) * lengths, span
-    )
+DEPENDENT_PORTS = 100 * EPS
+"""A port depends on the others if its pivot in their QR factorisation is below this share of the largest entry."""
 
 
 class PoleBasis:
-    """Every method is collective."""
+    """Every method is collective. `outputs` is always the matrix of `outputs_of`."""
 
     def __init__(self, projection: Projection, basis: Basis) -> None:
-        self.projection, self.basis = projection, basis
+        self.projection = projection
+        self.basis = basis
 
     @classmethod
     def begun(
         cls, task: Task, solver: MeasuredSolver, outputs: scipy.sparse.csr_matrix, active: int, tolerance: float
     ) -> PoleBasis:
-        """With the first block, G⁻¹B. B has the first `active` outputs, and the random columns."""
-        pencil, ports, rows = solver.pencil, task.ports.count, len(task.names)
-        right = outputs[np.r_[:active, rows : outputs.shape[0]]].toarray()
-        largest = pencil.comm.allreduce(np.abs(right).max(axis=1, initial=0), np.maximum)
-        units = np.ldexp(1.0, np.frexp(largest)[1])
-        right /= units[:, None]
-        blur = 4 * EPS * pencil.rough_norms(right)  # This covers the rounding of B itself too.
-        kept, mixes, rest = np.arange(len(right)), np.eye(len(right)), np.zeros(len(right))
-        if None not in task.everyone and not task.settings.enrich:
-            kept, mixes = _independent(pencil, right)
-            if len(kept) < len(right):
-                rest = pencil.rough_norms(right - mixes @ right[kept]) + blur
-                right, blur = right[kept], blur[kept]
-        solutions, errors = solver.solve(right, np.full(len(right), tolerance), blur, relative=True)
-        del right
-        norms = np.zeros((2, rows - ports)) if active == rows else _receiver_norms(task, pencil, outputs[ports:rows])
-        nothing, lines = np.zeros(0), np.zeros((outputs.shape[0], 0))
-        empty = Projection(
-            pole=pencil.pole, ports=ports, receivers=rows - ports, receiver_norms=norms, rounding=pencil.rounding,
-            widths=np.zeros(0, int), gram=np.zeros((0, 0)), mass=np.zeros((0, 0)), outputs=lines,
-            output_magnitudes=lines,
-            magnitudes=nothing, flux_magnitudes=nothing, start_errors=nothing, errors=nothing, slack=task.bottom.slack,
-        )  # fmt: skip
-        band = cls(empty, Basis(pencil.length))
-        lost = band._extend(pencil, outputs, solutions, np.zeros(len(solutions)))
-        band.projection = replace(
-            band.projection, start_errors=(units * (_mixed(mixes, errors + lost) + rest))[:active]
-        )
-        return band
+        """With its first block, G⁻¹B, solved to this relative tolerance.
 
-    def step(self, solver: MeasuredSolver, outputs: scipy.sparse.csr_matrix, targets: np.ndarray) -> None:
-        """Solve for G⁻¹W times the last block, to these errors, and add what is new in that to the basis."""
-        pencil, own = solver.pencil, self.projection
-        last = self.basis.block(own.order, self.basis.count)
-        # The last two blocks hold all of the solution that the basis has, but for the errors of earlier solves.
-        first = self.basis.count - own.widths[-2:].sum()
-        known, weights = np.zeros_like(last), own.mass[first:, own.order :]
-        self.basis.add_to(known, weights, first)
-        product = pencil.product(known)
-        right, noise = pencil.mass_times(last), 8 * EPS * (1 + own.magnitudes[first:] @ np.abs(weights))
-        blur = product.rounding_error + noise
-        right -= product.image
-        del known, product
-        solutions, errors = solver.solve(right, targets, blur)
-        del right
-        lost = self._extend(pencil, outputs, solutions, noise)
-        self.projection = replace(self.projection, errors=np.append(own.errors, errors + lost))
+        B has the first `active` outputs, which are the ports and perhaps the receivers too, and any random columns.
+        """
+        pencil = solver.pencil
+        right_sides = outputs[np.r_[:active, len(task.names) : outputs.shape[0]]].toarray()
+        largest = pencil.comm.allreduce(np.abs(right_sides).max(axis=1, initial=0), np.maximum)
+        powers_of_two = np.ldexp(1.0, np.frexp(largest)[1])
+        right_sides /= powers_of_two[:, None]
+        rounding_errors = 4 * EPS * pencil.rough_norms(right_sides)  # This covers the rounding of B itself too.
 
-    def check(self, pencil: Pencil) -> None:
-        """Refuse a restored basis that is not the one that was measured. A checkpoint's blocks have no checksums."""
-        own = self.projection
-        for place, view in self.basis.parts():
-            found = np.diag(pencil.inner(view, pencil.product(view).image))
-            allowed = 1e-9 + 1e4 * own.rounding * own.magnitudes[place] * own.flux_magnitudes[place]
-            if pencil.comm.bcast(not (np.abs(found - np.diag(own.gram)[place]) <= allowed).all()):
+        # Ports that an operator has placed may depend on each other, and then share their solves.
+        combinations = np.eye(len(right_sides))
+        misfits = np.zeros(len(right_sides))
+        if task.port_objects and not task.settings.enrich:
+            independent, combinations = _independent_ports(pencil, right_sides)
+            if len(independent) < len(right_sides):
+                misfits = pencil.rough_norms(right_sides - combinations @ right_sides[independent]) + rounding_errors
+                right_sides = right_sides[independent]
+                rounding_errors = rounding_errors[independent]
+
+        tolerances = np.full(len(right_sides), tolerance)
+        solutions, solve_errors = solver.solve(right_sides, tolerances, rounding_errors, relative=True)
+        del right_sides
+        begun = cls(_empty_projection(task, pencil, outputs, active), Basis(pencil.length))
+        distances = begun._extend(pencil, outputs, solutions, np.zeros(len(solutions)))
+        start_errors = powers_of_two * (_combined_errors(combinations, solve_errors + distances) + misfits)
+        begun.projection = replace(begun.projection, start_errors=start_errors[:active])
+        return begun
+
+    def step(self, solver: MeasuredSolver, outputs: scipy.sparse.csr_matrix, tolerances: np.ndarray) -> None:
+        """Solve for G⁻¹W times the last block, to these errors, and add to the basis what is new in that."""
+        pencil = solver.pencil
+        projection = self.projection
+        last_block = self.basis.block(projection.order, self.basis.count)
+
+        # By the three-term recurrence, the part of the solution that V holds already lies in its last two blocks.
+        # So the solver is given only the residual of that part.
+        first = self.basis.count - projection.widths[-2:].sum()
+        coordinates = projection.mass[first:, projection.order :]
+        known_part = np.zeros_like(last_block)
+        self.basis.add_to(known_part, coordinates, first)
+        known_part_errors = 8 * EPS * (1 + projection.magnitudes[first:] @ np.abs(coordinates))
+        product = pencil.product(known_part)
+        residuals = pencil.mass_times(last_block)
+        residuals -= product.image
+        rounding_errors = product.rounding_error + known_part_errors
+        del known_part, product
+
+        solutions, solve_errors = solver.solve(residuals, tolerances, rounding_errors)
+        del residuals
+        distances = self._extend(pencil, outputs, solutions, known_part_errors)
+        self.projection = replace(self.projection, errors=np.append(projection.errors, solve_errors + distances))
+
+    def check_restored(self, pencil: Pencil) -> None:
+        """Refuse a basis that is not the one that was measured. In a file of format 2 it has no checksums."""
+        projection = self.projection
+        for places, vectors in self.basis.views():
+            squares = np.diag(pencil.inner(vectors, pencil.product(vectors).image))
+            rounding = projection.rounding * projection.magnitudes[places] * projection.flux_magnitudes[places]
+            is_intact = (np.abs(squares - np.diag(projection.gram)[places]) <= 1e-9 + 1e4 * rounding).all()
+            if not pencil.comm.bcast(is_intact):
                 raise InputError("the basis in the checkpoint is damaged; run again without resuming")
 
     def _extend(
-        self, pencil: Pencil, outputs: scipy.sparse.csr_matrix, solutions: np.ndarray, noise: np.ndarray
+        self, pencil: Pencil, outputs: scipy.sparse.csr_matrix, vectors: np.ndarray, errors: np.ndarray
     ) -> np.ndarray:
-        own = self.projection
-        new = orthonormalised(pencil, self.basis, own.magnitudes, solutions, noise)
-        self.basis.append(new.block)
-        mass = self.basis.inner(pencil, pencil.mass_times(new.block))
-        taps, spreads = pencil.project(outputs, new.block)
+        """Add a block and measure it. Returns a bound on each vector's distance from the enlarged basis."""
+        projection = self.projection
+        new = orthonormalised(pencil, self.basis, projection.magnitudes, vectors, errors)
+        self.basis.append(new.vectors)
+        mass_columns = self.basis.inner(pencil, pencil.mass_times(new.vectors))
+        new_outputs, new_output_magnitudes = pencil.project(outputs, new.vectors)
         self.projection = replace(
-            own,
-            widths=np.append(own.widths, len(new.block)),
-            gram=_bordered(own.gram, new.gram),
-            mass=_bordered(own.mass, mass),
-            outputs=np.hstack([own.outputs, taps]),
-            output_magnitudes=np.hstack([own.output_magnitudes, spreads]),
-            magnitudes=np.append(own.magnitudes, new.product.magnitudes),
-            flux_magnitudes=np.append(own.flux_magnitudes, new.product.flux_magnitudes),
+            projection,
+            widths=np.append(projection.widths, len(new.vectors)),
+            gram=_bordered(projection.gram, new.gram),
+            mass=_bordered(projection.mass, mass_columns),
+            outputs=np.hstack([projection.outputs, new_outputs]),
+            output_magnitudes=np.hstack([projection.output_magnitudes, new_output_magnitudes]),
+            magnitudes=np.append(projection.magnitudes, new.product.magnitudes),
+            flux_magnitudes=np.append(projection.flux_magnitudes, new.product.flux_magnitudes),
         )
-        return new.lost
+        return new.distances
 
 
-def _independent(pencil: Pencil, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of a grid's ports span them all, and each one in terms of those. Collective.
+def _empty_projection(task: Task, pencil: Pencil, outputs: scipy.sparse.csr_matrix, active: int) -> Projection:
+    has_passive_receivers = active < len(task.names)
+    norms = receiver_norms(task, pencil, outputs) if has_passive_receivers else np.zeros((2, task.receivers.count))
+    return Projection(
+        pole=pencil.pole,
+        ports=task.ports.count,
+        receivers=task.receivers.count,
+        widths=np.zeros(0, int),
+        gram=np.zeros((0, 0)),
+        mass=np.zeros((0, 0)),
+        outputs=np.zeros((outputs.shape[0], 0)),
+        output_magnitudes=np.zeros((outputs.shape[0], 0)),
+        magnitudes=np.zeros(0),
+        flux_magnitudes=np.zeros(0),
+        start_errors=np.zeros(0),
+        errors=np.zeros(0),
+        receiver_norms=norms,
+        rounding=pencil.rounding,
+        slack=task.lower_bound.slack,
+    )
 
-    Stations that are closer than the cells are wide depend on each other. The errors of their solves would hide that.
+
+def _independent_ports(pencil: Pencil, ports: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of some ports that span them all, and each port as a combination of those. Collective.
+
+    This must be found before the solves, whose errors would hide the dependence.
     """
-    parts = gathered(pencil.comm, ports[:, ports.any(axis=0)])
+    nonzero_parts = gathered(pencil.comm, ports[:, ports.any(axis=0)])
 
-    def chosen() -> tuple[np.ndarray, np.ndarray]:
-        triangle, order = scipy.linalg.qr(np.hstack(parts).T, mode="r", pivoting=True)
-        rank = np.count_nonzero(np.abs(np.diag(triangle)) > 100 * EPS * np.abs(triangle).max(initial=0))
+    def by_pivoted_qr() -> tuple[np.ndarray, np.ndarray]:
+        triangle, order = scipy.linalg.qr(np.hstack(nonzero_parts).T, mode="r", pivoting=True)
+        rank = np.count_nonzero(np.abs(np.diag(triangle)) > DEPENDENT_PORTS * np.abs(triangle).max(initial=0))
         if rank in (0, len(ports)):
             return np.arange(len(ports)), np.eye(len(ports))
-        mixes = np.empty((len(ports), rank))
-        mixes[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
-        return order[:rank], mixes
+        combinations = np.empty((len(ports), rank))
+        combinations[order] = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank]).T
+        return order[:rank], combinations
 
-    return on_root(pencil.comm, chosen)
-
-
-def _mixed(mixes: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """An error may be inf."""
-    return (np.abs(mixes) * np.where(mixes != 0, errors, 0)).sum(axis=1)
+    return on_root(pencil.comm, by_pivoted_qr)
 
 
-def _bordered(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    above, corner = columns[: len(matrix)], columns[len(matrix) :]
+def _combined_errors(combinations: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """|combinations|·errors, where 0·inf is 0."""
+    return (np.abs(combinations) * np.where(combinations != 0, errors, 0)).sum(axis=1)
+
+
+def _bordered(matrix: np.ndarray, new_columns: np.ndarray) -> np.ndarray:
+    """A symmetric matrix with more columns, and the same as rows."""
+    above = new_columns[: len(matrix)]
+    corner = new_columns[len(matrix) :]
     return np.block([[matrix, above], [above.T, (corner + corner.T) / 2]])
-
-
-def _receiver_norms(task: Task, pencil: Pencil, receivers: scipy.sparse.csr_matrix) -> np.ndarray:
-    """An electric receiver is largely a gradient, so its norm in W⁻¹, which costs nothing, is near that in G⁻¹."""
-    in_g = np.sqrt(pencil.summed(receivers.power(2) @ pencil.diagonal_below()))
-    in_w = in_g.copy() if pencil.is_proved else np.full(len(in_g), np.inf)
-    kinds = [getattr(port, "kind", None) for port in task.receivers.ports or [None] * len(in_g)]
-    others = np.flatnonzero([kind != "electric" for kind in kinds]) if pencil.has_sharp_norms else np.zeros(0, int)
-    for first in range(0, len(others), RECEIVERS_AT_A_TIME):
-        part = others[first : first + RECEIVERS_AT_A_TIME]
-        in_g[part] = np.minimum(in_g[part], pencil.dual_norms(receivers[part].toarray()) + 4 * EPS * in_g[part])
-    return np.array([in_g, in_w])

@@ -1,4 +1,4 @@
-"""Passive receivers: their rows of each Lanczos block are recorded, and they add no column to it."""
+"""Passive receivers C: a run records CᵀQᵢ for each Lanczos block Qᵢ, and they add no column to it."""
 
 from __future__ import annotations
 
@@ -10,32 +10,39 @@ from blockquad.operators.columns import Columns
 from blockquad.runtime import MPI
 from blockquad.solvers.pencil import exact_times
 
-SHORT = 32
+LONGEST_PLAIN_SUM = 32
 """A receiver with more terms on a rank is summed with compensation, since like terms round all one way."""
 
 
 class Receivers:
-    """This rank's part of C. Every method is collective."""
+    """This rank's rows of C. Every method is collective."""
 
     def __init__(self, columns: Columns, rows: np.ndarray) -> None:
-        self._comm, self._count = columns.operator.comm, columns.count
-        self._touched, values = columns.nonzero_rows(rows)
+        self._comm = columns.operator.comm
+        self._count = columns.count
+        self._nonzero_rows, values = columns.nonzero_rows(rows)
         self._weights = scipy.sparse.csr_matrix(values.T)
 
-    def listen(self, kernel: Kernel) -> np.ndarray:
+    def project(self, kernel: Kernel) -> np.ndarray:
         """CᵀQᵢ."""
         if self._count == 0:
             return np.zeros((0, 0))
-        block, weights = kernel.pick(self._touched), self._weights
-        if np.diff(weights.indptr).max() <= SHORT:
-            return self._summed(weights @ block)
-        rows = weights.indptr.astype(np.int64), weights.indices.astype(np.int32, copy=False), weights.data
-        return self._summed(np.transpose([np.add(*exact_times(*rows, column.copy())) for column in block.T]))
+        block = kernel.pick(self._nonzero_rows)
+        if np.diff(self._weights.indptr).max() <= LONGEST_PLAIN_SUM:
+            return self._sum_over_ranks(self._weights @ block)
+        return self._sum_over_ranks(np.transpose([self._compensated_product(column.copy()) for column in block.T]))
 
     def lengths(self) -> np.ndarray:
-        return np.sqrt(self._summed(np.asarray(self._weights.power(2).sum(axis=1), float).ravel()))
+        squares = np.asarray(self._weights.power(2).sum(axis=1), float).ravel()
+        return np.sqrt(self._sum_over_ranks(squares))
 
-    def _summed(self, local: np.ndarray) -> np.ndarray:
+    def _compensated_product(self, vector: np.ndarray) -> np.ndarray:
+        starts = self._weights.indptr.astype(np.int64)
+        columns = self._weights.indices.astype(np.int32, copy=False)
+        high, low = exact_times(starts, columns, self._weights.data, vector)
+        return high + low
+
+    def _sum_over_ranks(self, local: np.ndarray) -> np.ndarray:
         total = np.ascontiguousarray(local)
         self._comm.Allreduce(MPI.IN_PLACE, total)
         return total

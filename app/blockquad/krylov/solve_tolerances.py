@@ -1,9 +1,12 @@
-"""How accurate the solves of a run with a pole need to be. A wrong guess here costs time, and never a false bound.
+"""How accurate the solves of shift-and-invert need to be. A wrong guess here costs time, and never a false bound.
 
-A solve's error reaches the answer times the weight of its block in the solution. So late solves may be loose.
+A solve's error reaches the answer times the weight of its block in the solution, so late solves may be loose.
+A tolerance of 0 asks for full accuracy.
 """
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,53 +15,64 @@ from blockquad.quadrature.enclosure import Enclosure, spectral_norm
 from blockquad.quadrature.queries import Query
 
 LOOSEST = 0.03
-TIGHT = 1e-9
-"""A port's first solve when the size of the answers is unknown. Its square is below the rounding."""
+WITH_UNKNOWN_SIZE = 1e-9
+"""For the first solve, when the size of the answers is unknown. Its square is below the rounding errors."""
+SAFETY = 0.1
+SHARE_OF_TOLERANCE = 0.6
+"""What the solves and the rounding may take together. The rest is left for the truncation error."""
+SHARE_OF_ROUNDING = 0.3
+"""However little is allowed, the solves may add this share of the rounding error."""
+LEAST_INFLUENCE = 1e-3
 
 
-def pole_rates(queries: list[Query], pole: float) -> np.ndarray:
-    """The logarithm of the factor by which a step lowers a port's error at each point, if the spectrum has no gaps."""
-    roots = np.sqrt(np.concatenate([[pole], *(query.scales() for query in queries)]) / pole + 0j)
-    return 2 * np.log(np.abs(1 + roots) / np.maximum(np.abs(1 - roots), 1e-3))
-
-
-def first_target(queries: list[Query], settings: Settings, pole: float, *, passive: bool) -> float:
-    """For G⁻¹B, relative to it."""
-    if passive or not queries:
+def first_tolerance(queries: Sequence[Query], settings: Settings, pole: float, *, has_passive_receivers: bool) -> float:
+    """For G⁻¹B, and relative to it."""
+    if has_passive_receivers or not queries:
         return 0.0
-    is_difference = settings.secondary or any(query.is_transient for query in queries)
-    if settings.has_entry_tolerance or settings.atol or is_difference:
-        return TIGHT
-    sigma = np.concatenate([query.shifts() for query in queries]) / pole
-    worth = np.minimum(np.abs(sigma), 1 / np.abs(sigma)) * np.cos(np.angle(sigma) / 2) ** 2
-    return min(LOOSEST, 0.1 * float(np.sqrt((settings.norm_rtol or 0) * worth.min())))
+    answers_cancel = settings.answers_cancel or any(query.is_transient for query in queries)
+    if settings.has_entry_tolerance or settings.atol or answers_cancel:
+        return WITH_UNKNOWN_SIZE
+    # The error enters the bound squared, and is magnified at shifts far from the pole or near the spectrum.
+    ratios = np.concatenate([query.shifts() for query in queries]) / pole
+    damping = np.minimum(np.abs(ratios), 1 / np.abs(ratios)) * np.cos(np.angle(ratios) / 2) ** 2
+    return min(LOOSEST, SAFETY * float(np.sqrt((settings.norm_rtol or 0) * damping.min())))
 
 
-def allowance(enclosure: Enclosure, settings: Settings, active: int, *, each_port: bool) -> float:
-    """By what share of the present residual the solves may still add to it, before they cost some point its tolerance.
+def error_budget(answer: Enclosure, settings: Settings, active: int, *, tests_each_port: bool) -> float:
+    """By what share of the present residual the solves may still add to it, before some point loses its tolerance.
 
-    The error of the first `active` rows is quadratic in the residual, and that of the others linear. An answer that
-    is not yet told from zero may turn out as small as its floor.
+    The first `active` rows of the answer are columns of the block, and the others are passive receivers.
     """
-
-    def share(allowed: np.ndarray, radius: np.ndarray, floor: np.ndarray, is_linear: np.ndarray | bool) -> float:
-        linear = np.maximum(0.6 * allowed - floor, 0.3 * floor) / radius
-        quadratic = np.maximum(np.sqrt(0.6 * allowed) - np.sqrt(floor), 0.3 * np.sqrt(floor)) / np.sqrt(2 * radius)
-        return float(np.nan_to_num(np.where(is_linear, linear, quadratic), nan=np.inf, posinf=np.inf).min())
-
     with np.errstate(all="ignore"):
-        size = np.maximum(spectral_norm(enclosure.centre) - enclosure.error, 0)
-        sizes = np.maximum(np.abs(enclosure.centre) - enclosure.entry_error, 0)
-        is_passive, allowed = np.arange(sizes.shape[1])[:, None] >= active, settings.entry_allowed(sizes)
-        if each_port and settings.norm_rtol is not None:
-            allowed = np.where(
-                np.eye(sizes.shape[1], sizes.shape[2]), np.minimum(allowed, settings.norm_rtol * sizes), allowed
-            )
-        whole = share(settings.allowed(size), enclosure.radius, enclosure.rounding, bool(is_passive.any()))
-        return min(whole, share(allowed, enclosure.entry_radius, enclosure.entry_rounding, is_passive))
+        # The true values may be as small as these.
+        least_norms = np.maximum(spectral_norm(answer.centre) - answer.error, 0)
+        least_entries = np.maximum(np.abs(answer.centre) - answer.entry_error, 0)
+        _, rows, ports = least_entries.shape
+        is_passive = np.arange(rows)[:, None] >= active
+
+        allowed_in_entries = settings.allowed_entry_error(least_entries)
+        if tests_each_port and settings.norm_rtol is not None:
+            allowed_in_own_terms = np.minimum(allowed_in_entries, settings.norm_rtol * least_entries)
+            allowed_in_entries = np.where(np.eye(rows, ports), allowed_in_own_terms, allowed_in_entries)
+        by_norm = _budget(settings.allowed_error(least_norms), answer.radius, answer.rounding, is_passive.any())
+        by_entries = _budget(allowed_in_entries, answer.entry_radius, answer.entry_rounding, is_passive)
+        return min(by_norm, by_entries)
 
 
-def shared_out(allowed: float, influence: np.ndarray) -> np.ndarray:
-    """An error for each column of the block, so that no row of `Galerkin.influence` gains more than is allowed."""
-    weights = 1 / influence.max(axis=0, initial=0).clip(1e-3)
-    return np.minimum(LOOSEST, allowed * weights / max((influence @ weights).max(initial=0), 1.0))
+def _budget(
+    allowed: np.ndarray, truncation: np.ndarray, rounding: np.ndarray, is_linear: np.ndarray | np.bool_
+) -> float:
+    """A passive receiver's error `is_linear` in the residual, and a port's is quadratic."""
+    usable = SHARE_OF_TOLERANCE * allowed
+    linear = np.maximum(usable - rounding, SHARE_OF_ROUNDING * rounding) / truncation
+    root_of_rounding = np.sqrt(rounding)
+    quadratic = np.maximum(np.sqrt(usable) - root_of_rounding, SHARE_OF_ROUNDING * root_of_rounding)
+    quadratic /= np.sqrt(2 * truncation)
+    return float(np.nan_to_num(np.where(is_linear, linear, quadratic), nan=np.inf, posinf=np.inf).min())
+
+
+def column_tolerances(budget: float, influence: np.ndarray) -> np.ndarray:
+    """One for each column of the block, such that no row of `Galerkin.influence` times them passes the budget."""
+    weights = 1 / influence.max(axis=0, initial=0).clip(LEAST_INFLUENCE)
+    worst_total = max((influence @ weights).max(initial=0), 1.0)
+    return np.minimum(LOOSEST, budget * weights / worst_total)

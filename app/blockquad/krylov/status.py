@@ -1,7 +1,8 @@
-"""How the answers at some points stand against the tolerance."""
+"""How the error bounds at some points compare with the tolerance. docs/method.md, "Stopping", states the rules."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -9,77 +10,127 @@ import numpy as np
 from blockquad.krylov.settings import Settings
 from blockquad.quadrature.enclosure import Enclosure, spectral_norm
 
-UNLIKE = 1e-3
+UNLIKE_LENGTHS = 1e-3
 """A port this much shorter than another has no say in ‖value‖, so it is tested by itself."""
-CLEAR = 2
-"""An entry is clearly not zero if it is this many times its bound."""
+CLEARLY_NONZERO = 2
+"""An entry is clearly not zero once it is this many times its bound."""
+NEGLIGIBLE_TRUNCATION = 0.1
+"""Where the norm's tolerance is out of reach, steps go on until truncation is this share of the rounding error."""
+REACHABLE = 0.9
+"""An entry's tolerance is within reach while the rounding error is below this share of it."""
 
 
 @dataclass(frozen=True)
-class Standing:
-    """Each array has one entry a point."""
+class ConvergenceStatus:
+    """Each array has one number for each point."""
 
-    shortfall: np.ndarray
-    """The error over what is allowed; at most 1 where the tolerance is met."""
-    to_go: np.ndarray
-    """The factor by which the error must still shrink before it meets the tolerance or the rounding floor."""
+    error_over_tolerance: np.ndarray
+    """At most 1 where the tolerance is met; inf where no bound holds."""
+    remaining_reduction: np.ndarray
+    """The factor by which the error must still fall, to meet the tolerance or to reach the rounding-error level."""
     relative_error: np.ndarray
-    missed: np.ndarray
+    missed_entries: np.ndarray
     """How many entries miss their own tolerance."""
-    worst_entry: np.ndarray
-    """The largest relative error among those."""
+    worst_entry_error: np.ndarray
+    """The largest relative error bound among those."""
 
     @property
     def is_met(self) -> bool:
-        return bool((self.shortfall <= 1).all())
+        return bool((self.error_over_tolerance <= 1).all())
 
     @property
     def is_final(self) -> bool:
         """Whether more steps are of no use."""
-        return bool((self.to_go <= 1).all())
+        return bool((self.remaining_reduction <= 1).all())
 
     @property
     def is_bounded(self) -> bool:
-        return bool(np.isfinite(self.shortfall).all())
+        return bool(np.isfinite(self.error_over_tolerance).all())
+
+    @property
+    def worst_relative_error(self) -> float:
+        """inf if there are no points."""
+        return float(self.relative_error.max()) if len(self.relative_error) else np.inf
 
     @classmethod
-    def of(cls, enclosure: Enclosure, settings: Settings, *, each_port: bool) -> Standing:
-        """With `each_port`, the run goes on until every port's own term has met rtol too, or its floor."""
+    def of(cls, answer: Enclosure, settings: Settings, *, tests_each_port: bool) -> ConvergenceStatus:
+        """With `tests_each_port`, steps go on until each port's own term has met rtol too, if it can."""
         with np.errstate(all="ignore"):
-            size, floor, error = spectral_norm(enclosure.centre), enclosure.rounding, enclosure.error
-            sizes, errors = np.abs(enclosure.centre), enclosure.entry_error
-            allowed = settings.allowed(size)
-            shortfall = _ratio(error, allowed)
-            to_go = np.where(floor < allowed, shortfall, _ratio(enclosure.radius, floor / 10))
-            drowned = _ratio(enclosure.entry_radius, enclosure.entry_rounding)
-            if each_port and settings.norm_rtol is not None:
-                entries = np.minimum(_ratio(errors, settings.norm_rtol * sizes), drowned)
-                to_go = np.maximum(to_go, np.diagonal(entries, axis1=1, axis2=2).max(axis=1))
-            # An entry at its floor that may be zero, as by symmetry, is excused. Any other goes on while it can gain.
-            allowed, is_null = settings.entry_allowed(sizes), sizes <= CLEAR * errors
-            entries = _ratio(errors, allowed)
-            left = np.where(enclosure.entry_rounding < 0.9 * allowed, entries, np.minimum(entries, drowned))
-            entries = np.where(is_null, np.minimum(entries, drowned), entries)
-            to_go = np.maximum(to_go, np.minimum(left, entries).max(axis=(1, 2)))
-            shortfall = np.maximum(shortfall, entries.max(axis=(1, 2)))
-            worst = np.where(entries > 1, _ratio(errors, sizes), 0).max(axis=(1, 2))
-            to_go = np.where(np.isfinite(error), to_go, 0)
-            return cls(shortfall, to_go, _ratio(error, size), (entries > 1).sum(axis=(1, 2)), worst)
+            norms = spectral_norm(answer.centre)
+            norm_ratio, remaining = _test_norm(answer, settings.allowed_error(norms))
+            entry_ratios, entries_remaining = _test_entries(answer, settings)
+            remaining = np.maximum(remaining, entries_remaining.max(axis=(1, 2)))
+            if tests_each_port and settings.norm_rtol is not None:
+                remaining = np.maximum(remaining, _remaining_for_own_terms(answer, settings.norm_rtol))
+
+            error = answer.error
+            is_missed = entry_ratios > 1
+            relative_entry_errors = _ratio(answer.entry_error, np.abs(answer.centre))
+            return cls(
+                error_over_tolerance=np.maximum(norm_ratio, entry_ratios.max(axis=(1, 2))),
+                remaining_reduction=np.where(np.isfinite(error), remaining, 0),  # No step brings a bound back.
+                relative_error=_ratio(error, norms),
+                missed_entries=is_missed.sum(axis=(1, 2)),
+                worst_entry_error=np.where(is_missed, relative_entry_errors, 0).max(axis=(1, 2)),
+            )
 
     @classmethod
-    def unknown(cls) -> Standing:
-        """Of a point that has no answer yet."""
-        return cls(*np.array([[np.inf], [np.inf], [np.inf], [0], [0]]))
+    def unknown(cls) -> ConvergenceStatus:
+        """Of one point that has no answer yet."""
+        infinite = np.full(1, np.inf)
+        return cls(infinite, infinite, infinite, np.zeros(1), np.zeros(1))
 
     @classmethod
-    def joined(cls, parts: list[Standing]) -> Standing:
-        return cls(*(np.concatenate([[], *(getattr(part, one.name) for part in parts)]) for one in fields(cls)))
+    def joined(cls, parts: Iterable[ConvergenceStatus]) -> ConvergenceStatus:
+        """The points of all the parts, in their order."""
+        parts = list(parts)
+        return cls(*(np.concatenate([[], *(getattr(part, field.name) for part in parts)]) for field in fields(cls)))
 
 
-def are_unlike(lengths: np.ndarray, settings: Settings) -> bool:
+def have_unlike_lengths(lengths: np.ndarray, settings: Settings) -> bool:
     """Whether ports of these lengths must each be tested by themselves."""
-    return settings.atol == 0 and bool(((lengths > 0) & (lengths < UNLIKE * lengths.max())).any())
+    is_short = (lengths > 0) & (lengths < UNLIKE_LENGTHS * lengths.max())
+    return settings.atol == 0 and bool(is_short.any())
+
+
+def _test_norm(answer: Enclosure, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point: the error over the tolerance, and the remaining reduction."""
+    rounding = answer.rounding
+    over_tolerance = _ratio(answer.error, allowed)
+    over_rounding_level = _ratio(answer.radius, NEGLIGIBLE_TRUNCATION * rounding)
+    return over_tolerance, np.where(rounding < allowed, over_tolerance, over_rounding_level)
+
+
+def _test_entries(answer: Enclosure, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry: the error over the tolerance, and the remaining reduction.
+
+    An entry that may be zero, as by symmetry, counts as met once it is at the rounding-error level.
+    """
+    magnitudes = np.abs(answer.centre)
+    errors = answer.entry_error
+    allowed = settings.allowed_entry_error(magnitudes)
+    over_tolerance = _ratio(errors, allowed)
+    over_either = np.minimum(over_tolerance, _over_rounding_level(answer))
+
+    may_be_zero = magnitudes <= CLEARLY_NONZERO * errors
+    is_out_of_reach = ~(answer.entry_rounding < REACHABLE * allowed)
+    return (
+        np.where(may_be_zero, over_either, over_tolerance),
+        np.where(may_be_zero | is_out_of_reach, over_either, over_tolerance),
+    )
+
+
+def _remaining_for_own_terms(answer: Enclosure, rtol: float) -> np.ndarray:
+    over_tolerance = _ratio(answer.entry_error, rtol * np.abs(answer.centre))
+    remaining = np.minimum(over_tolerance, _over_rounding_level(answer))
+    return np.diagonal(remaining, axis1=1, axis2=2).max(axis=1)
+
+
+def _over_rounding_level(answer: Enclosure) -> np.ndarray:
+    """Each entry's truncation error over its rounding error. At 1 or less, more steps gain little."""
+    return _ratio(answer.entry_radius, answer.entry_rounding)
 
 
 def _ratio(error: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """error / allowed, where 0/0 is 0 and an error that is not finite gives inf."""
     return np.where(error == 0, 0, np.where(np.isfinite(error), error / allowed, np.inf))

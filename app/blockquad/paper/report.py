@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.jobs.progress import duration
 from blockquad.paper import claims, errors
 from blockquad.paper.sizes import Size
 from blockquad.parallel.collective import on_root
@@ -20,6 +19,7 @@ from blockquad.plots import canvas
 from blockquad.runtime import MPI
 from blockquad.storage.atomic import check_writable, replacing
 from blockquad.version import __version__
+from blockquad.wording import duration
 
 EXPERIMENTS = ("diffusion", "exponential", "maxwell", "graph", "averaging", "enrichment")
 """Modules of `experiments`, in the paper's order."""

@@ -13,15 +13,16 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from blockquad.jobs.assignment import Assignment
 from blockquad.jobs.control import Control
 from blockquad.jobs.job import Job
-from blockquad.krylov.settings import Settings
 from blockquad.krylov.task import Task
-from blockquad.model import Model, reduction_of
+from blockquad.model import Model, model_of, reduction_of
 from blockquad.operators.entries import local_rows
+from blockquad.options import Options
 from blockquad.paper.errors import Trial
 from blockquad.parallel.collective import collective_closing
-from blockquad.problem.build import task_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import Problem
 from blockquad.quadrature.queries import Query, Times
 from blockquad.runtime import MPI
@@ -39,13 +40,15 @@ class Specimen:
 
     def run(self, *, port: int | None = None, **keywords: Any) -> Model:
         """The paper's plain recurrence, with the keywords of `reduce`, from all the ports or from one."""
-        settings = Settings(pole="none", **keywords)
-        task = replace(self._task, settings=settings, queries=settings.queries(None))
+        options = Options.of(pole="none", **keywords)
+        task = replace(self._task, settings=options.settings, requested=tuple(options.request.queries(None)))
         if port is not None:
             column = scipy.sparse.csc_matrix(task.ports.values)[:, [port]].tocoo()
             task = replace(task, ports=replace(task.ports, values=column, ports=()), names=(task.names[port],))
-        with collective_closing(Job(task, Control(), is_quiet=True), self._comm) as job:
-            return job.finish()
+        with collective_closing(
+            Job(Assignment(task, facts=options.request.facts()), Control(), is_quiet=True), self._comm
+        ) as job:
+            return model_of(job.finish())
 
     def trial(self, model: Model, query: Query) -> Trial:
         """The model with a reference: direct solves where they fit, or else the model's own last step."""
@@ -88,5 +91,5 @@ def specimen_of(problem: Problem, comm: MPI.Comm) -> Iterator[Specimen]:
     with ExitStack() as stack:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the cells that")  # The small sizes are too coarse for the inclusions.
-            task = stack.enter_context(task_of(problem, comm))
+            task = stack.enter_context(assignment_of(problem, comm)).task
         yield Specimen(problem, task)

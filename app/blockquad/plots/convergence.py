@@ -12,7 +12,7 @@ from blockquad.em.responses.signals import Signal
 from blockquad.model import Model, reduction_of
 from blockquad.plots import canvas, sweeps
 from blockquad.quadrature.enclosure import spectral_norm
-from blockquad.quadrature.groups import GroupedReduction
+from blockquad.quadrature.grouped import GroupedReduction
 from blockquad.quadrature.queries import Query
 
 SAMPLES = 200
@@ -24,7 +24,7 @@ def history(model: Model, query: Query) -> tuple[np.ndarray, np.ndarray, np.ndar
     reduction, bounds, distances = reduction_of(model), [], []
     if isinstance(reduction, GroupedReduction):
         index, part = next(iter(reduction.parts.items()))
-        query, reduction = reduction.groups[index].own(query), part
+        query, reduction = query.within(reduction.groups[index]), part
     shape = reduction.shape
     is_cheap = not shape.poles or (shape.order < 500 and not isinstance(query, Signal))
     steps = 1 + sweeps.spread(shape.steps, SAMPLES if is_cheap else 20)

@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from blockquad.em.responses.request import Request
+from blockquad.em.sensitivity.maps import Maps
 from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import InputError
-from blockquad.model import Model, ports_of, record_of, reduction_of
+from blockquad.model import Model, conversion_of_model, ports_of, record_of, reduction_of
 from blockquad.plots import canvas, convergence, medium, response, sensitivity, survey, sweeps
 from blockquad.plots.layout import Layout
 from blockquad.problem.file import DIMENSIONS, Problem, recorded_problem
@@ -70,7 +71,7 @@ def plot(
     problem = recorded_problem(model.info, with_grid=False, with_ports=not ports) if "problem" in model.info else None
     if problem is not None and problem.kind in DIMENSIONS and not ports:
         ports = [*problem.ports, *problem.receivers]
-    if reduction_of(model).medium is not None and ports:
+    if conversion_of_model(model) is not None and ports:
         layout = Layout(model, ports[:count], ports[count:], Request.recorded(model.info).changed(secondary=secondary))
         if form := survey.form_of(layout):
             rows["survey"] = [partial(survey.draw, layout=layout, form=form)]
@@ -84,7 +85,7 @@ def plot(
             if panel:
                 raise InputError(f"cannot draw the medium: {error}") from None
             logging.getLogger("blockquad").info(f"note: the medium is left out: {error}")
-    if (maps := record_of(model).maps) is not None:
+    if isinstance(maps := record_of(model).attachments.get(Maps.key), Maps):
         rows["sensitivity"] = [partial(sensitivity.draw, maps=maps, cut=sensitivity.cut_of(maps, section))]
     elif section is not None:
         raise InputError("a section applies to a file of sensitivities")

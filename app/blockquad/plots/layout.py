@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from blockquad.em.responses.request import Request
 from blockquad.em.survey.ports import moment_of
 from blockquad.grids.ports import middle
-from blockquad.model import Answer, Model, answers, reduction_of
+from blockquad.model import Answer, Model, answers, conversion_of_model
 from blockquad.quadrature.response import Estimate
 
 MOST_CURVES = 8
@@ -28,9 +28,9 @@ class Layout:
 
     @property
     def mu(self) -> float:
-        medium = reduction_of(self.model).medium
-        assert medium is not None
-        return medium.mu
+        conversion = conversion_of_model(self.model)
+        assert conversion is not None
+        return conversion.mu
 
     def at_frequencies(self, frequencies: ArrayLike) -> Estimate:
         return self.model.frequency_response(frequencies, secondary=self.asked.secondary)

@@ -72,7 +72,7 @@ def flown_times(figure: Figure, layout: Layout) -> None:
         axes.semilogy(
             distances[value < 0], -value[value < 0], "o", color=line.get_color(), markerfacecolor="white", ms=3
         )
-    quantity = layout.quantity(layout.receivers, layout.ports[0], layout.asked.rates)
+    quantity = layout.quantity(layout.receivers, layout.ports[0], layout.asked.time_derivatives)
     axes.set(xlabel="distance along the line (m)", ylabel=quantity, title="Transients along the line")
     axes.legend(title="open markers\nare negative", loc="center left", bbox_to_anchor=(1, 0.5))
 

@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from blockquad.em.responses.queries import FieldQuery
 from blockquad.errors import InputError
-from blockquad.model import Model, reduction_of
+from blockquad.model import Model, conversion_of_model, reduction_of
 from blockquad.plots import canvas, sweeps
 from blockquad.plots.sweeps import Entry
 from blockquad.quadrature.queries import Frequencies, Query
@@ -116,7 +117,7 @@ def _abscissa(model: Model, query: Query) -> str:
     if isinstance(query, Frequencies):
         return "frequency (Hz)"
     if query.is_transient:
-        return "time t" if reduction_of(model).medium is None else "time (s)"
+        return "time t" if conversion_of_model(model) is None else "time (s)"
     phases = np.degrees(np.angle(query.points))
     if np.ptp(phases) > 1e-4:
         return "|s|, of shifts with several phases"
@@ -124,14 +125,14 @@ def _abscissa(model: Model, query: Query) -> str:
 
 
 def _quantity(model: Model, query: Query, rows: np.ndarray) -> str:
-    if (medium := query.medium) is None:
+    if not isinstance(query, FieldQuery):
         return "|entry of Bᵀexp(−tA)B|" if query.is_transient else "|entry of F(s)|"
-    fields = sorted({("E", "V/m") if electric else ("H", "A/m") for electric in medium.electric[rows]})
-    rate, waveform = ("", "/s", "/s²")[getattr(query, "rates", 0)], getattr(query, "waveform", None)
+    fields = sorted({("E", "V/m") if electric else ("H", "A/m") for electric in query.conversion.electric[rows]})
+    rate, waveform = ("", "/s", "/s²")[query.time_derivatives], getattr(query, "waveform", None)
     text = "secondary " * getattr(query, "is_secondary", False) + ", ".join(
         f"|{symbol}| ({unit}{rate})" for symbol, unit in fields
     )
     source = {"impulse": "impulse", "on": "source, switched on", "off": "source, switched off"}.get(
         str(waveform), "source"
     )
-    return f"{text} per {'unit ' * (medium.moments is None)}{source}"
+    return f"{text} per {'unit ' * (query.conversion.moments is None)}{source}"

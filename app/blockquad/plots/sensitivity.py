@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, SymLogNorm
 
-from blockquad.em.sensitivity.maps import Maps, parts_of
+from blockquad.em.sensitivity.maps import Maps
 from blockquad.errors import InputError
 from blockquad.grids.grid import AXES, Grid, cell_volumes
 from blockquad.plots.canvas import literal
-from blockquad.quadrature.queries import spelled
+from blockquad.quadrature.points import spelled
 
 DECADES = 3
 
@@ -38,7 +38,7 @@ def draw(figure: Any, maps: Maps, cut: tuple[int, int] | None) -> None:
     datum, names = maps.datum[point] / cell_volumes(grid), " ← ".join(map(literal, maps.entry))
     titles = [
         f"{part * np.iscomplexobj(datum)} {names}, {maps.noun} {spelled(maps.points[point], digits=3)}"
-        for part in parts_of(maps)
+        for part in maps.parts
     ]
     *panels, last = figure.subplots(1, len(titles) + 1)
     for axes, title, cells in zip(panels, titles, (datum.real, datum.imag), strict=False):

@@ -24,7 +24,9 @@ def decay(figure: Figure, layout: Layout) -> None:
     late = late[np.argsort(query.points[late])]
     times, heard = query.points[late], 1 + np.flatnonzero(~np.isnan(response.value[0, 1:, 0]))
     rows = heard[spread(len(heard), MOST_CURVES)].tolist() or [0]
-    coils = [row for row in rows if asked.rates == 1 and _is_upright_coil(ports[0]) & _is_upright_coil(ports[row])]
+    coils = [
+        row for row in rows if asked.time_derivatives == 1 and _is_upright_coil(ports[0]) & _is_upright_coil(ports[row])
+    ]
     current, since = _last_change(asked.waveform)
     curves, *others = figure.subplots(1, 2 if coils and current else 1, squeeze=False)[0]
     for colour, row in enumerate(rows):
@@ -39,7 +41,9 @@ def decay(figure: Figure, layout: Layout) -> None:
             others[0].loglog(times[after], 1 / conductivity, "o-", **style)
             others[0].set(xlabel="time (s)", ylabel="apparent resistivity (Ω·m)", title="Late-time approximation")
     curves.plot([], [], ":", color="grey", label=" solver's error")
-    curves.set(xlabel="time (s)", ylabel=layout.quantity([ports[row] for row in rows], ports[0], asked.rates))
+    curves.set(
+        xlabel="time (s)", ylabel=layout.quantity([ports[row] for row in rows], ports[0], asked.time_derivatives)
+    )
     curves.legend(title="open markers are negative")
     titles = {"impulse": "Impulse response", "on": "Switch-on response", "off": "Switch-off response"}
     curves.set_title(f"{titles.get(str(asked.waveform or 'impulse'), 'Transient')} of {literal(layout.model.names[0])}")

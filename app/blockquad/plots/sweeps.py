@@ -10,9 +10,11 @@ import numpy as np
 from blockquad.em.responses.request import Request
 from blockquad.em.responses.signals import Signal
 from blockquad.errors import InputError
-from blockquad.model import Model, entries_named, queries_of, reduction_of
+from blockquad.model import Model, prepared_queries, reduction_of
+from blockquad.names import entries_named
 from blockquad.quadrature.lanczos import LanczosReduction
-from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times, checked_points, spelled
+from blockquad.quadrature.points import checked_points, spelled
+from blockquad.quadrature.queries import Frequencies, Query, Shifts, Times
 from blockquad.quadrature.response import Estimate, strongest
 
 MOST_CURVES = 6
@@ -32,7 +34,7 @@ def queries(model: Model, asked: Request) -> list[Query]:
     """Less the points that have no place on a logarithmic axis."""
     found = [
         query.subset(query.points > 0 if query.is_transient else query.points != 0)
-        for query in queries_of(model, asked)
+        for query in prepared_queries(model, asked)
     ]
     return sorted((query for query in found if len(query.points)), key=lambda query: query.is_transient)
 

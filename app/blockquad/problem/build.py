@@ -1,12 +1,12 @@
-"""From a problem to a task: read its files, and build its operator and ports."""
+"""From a problem to a job's assignment: read its files, and build its operator and ports."""
 
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +14,11 @@ import scipy.sparse
 
 from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.earth.ubc import model_pieces
-from blockquad.errors import AccuracyWarning, InputError
+from blockquad.errors import InputError, warn
 from blockquad.grids.cells import SpreadCells
 from blockquad.grids.diffusion import Diffusion2D
 from blockquad.grids.medium import Medium, distinct_parts, with_air
-from blockquad.krylov.task import Task
+from blockquad.jobs.assignment import Assignment
 from blockquad.networks.graph import Graph, laplacian
 from blockquad.networks.readers.edges import read_graph
 from blockquad.networks.webgraph import webgraph
@@ -26,6 +26,7 @@ from blockquad.operators.base import Operator
 from blockquad.operators.distribute import distribute
 from blockquad.operators.matrix import MatrixOperator
 from blockquad.parallel.collective import collective_closing, collective_errors, on_root
+from blockquad.problem.assign import assign
 from blockquad.problem.file import MatrixPort, Problem
 from blockquad.problem.grid import ModelFile
 from blockquad.readers.matrices.detect import split_spec
@@ -42,22 +43,21 @@ class _Ports(NamedTuple):
 
 
 @contextmanager
-def task_of(problem: Problem, comm: MPI.Comm, *, dry: bool = False) -> Iterator[Task]:
+def assignment_of(problem: Problem, comm: MPI.Comm, *, is_dry_run: bool = False) -> Iterator[Assignment]:
     """Collective. The operator is destroyed afterwards, unless a rank may have failed alone."""
+    assigned = partial(assign, options=problem.options, provenance=problem.record(), is_dry_run=is_dry_run)
     with collective_closing(ExitStack(), comm) as cleanup:
         if problem.grid is not None:
             operator = _grid_operator(problem, comm)
             cleanup.callback(operator.close)
-            yield Task.of(operator, problem.ports, problem.receivers, problem.settings, notes=problem.notes, dry=dry)
+            yield assigned(operator, problem.ports, problem.receivers, notes=problem.notes)
         else:
             operator, ports, receivers, notes = _file_operator(problem, comm, cleanup)
             for doubt in ports.doubts + receivers.doubts:
-                warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+                warn(doubt)
             notes += ports.notes + receivers.notes
             names = ports.names + receivers.names
-            yield Task.of(
-                operator, ports.columns, receivers.columns, problem.settings, names=names, notes=notes, dry=dry
-            )
+            yield assigned(operator, ports.columns, receivers.columns, names=names, notes=notes)
 
 
 def _grid_operator(problem: Problem, comm: MPI.Comm) -> Operator:
@@ -117,7 +117,7 @@ def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tupl
             matrix,
             mass=mass,
             comm=comm,
-            symmetrise=problem.settings.symmetrise,
+            symmetrise=problem.options.settings.symmetrise,
             is_constructed=problem.kind == "graph" and not problem.adjacency,
         )
     except InputError as error:

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from blockquad.em.responses.queries import WAVEFORMS
 from blockquad.em.survey.waveform import Waveform
 from blockquad.errors import InputError
 from blockquad.problem.toml_table import Table, is_number
-from blockquad.quadrature.queries import WAVEFORMS
 
 LONGEST_RANGE = 1_000_000
 _OF_MAXWELL = ("waveform", "gates", "derivative", "secondary")
 
 
 def parse_evaluate(table: Table, *, is_maxwell: bool) -> dict[str, Any]:
-    """As keywords of Settings."""
+    """As keywords of `reduce`."""
     table.allow("shifts", "times", "frequencies", *_OF_MAXWELL)
     for key in () if is_maxwell else filter(table.get, _OF_MAXWELL):
         raise table.error("applies only to maxwell3d", key)

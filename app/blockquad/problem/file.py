@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from blockquad.em.survey.grouping import COUPLINGS
 from blockquad.errors import InputError, nearest
 from blockquad.grids.grid import Grid
 from blockquad.grids.interpolation import check_inside
 from blockquad.grids.medium import MU0, Medium
-from blockquad.krylov.settings import COUPLINGS, POLE_SOLVERS, Settings
+from blockquad.krylov.settings import POLE_SOLVERS
+from blockquad.options import Options
 from blockquad.problem import toml_table
 from blockquad.problem.evaluate import parse_evaluate
 from blockquad.problem.grid import locate, parse_grid, parse_medium
@@ -83,7 +85,7 @@ class Problem:
     receivers: tuple[Any, ...] = ()
     notes: tuple[str, ...] = ()
     """On the files of stations."""
-    settings: Settings
+    options: Options
     """From [evaluate] and [solver]."""
 
     def record(self) -> dict[str, Any]:
@@ -198,7 +200,7 @@ def parse_problem(
         "symmetrise": bool(operator.flag("symmetrise")),
     } | keywords
     with top.blamed():
-        parts["settings"] = Settings(**keywords)
+        parts["options"] = Options.of(**keywords)
     parts["inputs"] = tuple(str(locate(name, folder)) for name in _file_names(top.content))
     parts |= {"ports": ports, "receivers": receivers, "notes": tuple(dict.fromkeys(notes))}
     return Problem(source=source, text=text, overrides=tuple(overrides), folder=folder, kind=kind, **parts)

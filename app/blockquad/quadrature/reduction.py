@@ -1,4 +1,4 @@
-"""The mathematics of a model: what a run has left, and how that turns into answers with bounds."""
+"""A reduced model: the small matrices that a run has left, and how they answer a query with a bound."""
 
 from __future__ import annotations
 
@@ -8,22 +8,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from blockquad.em.responses.conversion import UnitConversion
-from blockquad.em.responses.signals import Signal
 from blockquad.errors import InputError
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import StieltjesFunction
-from blockquad.quadrature.queries import Frequencies, Query, Times
+from blockquad.quadrature.queries import Limits, Query
 from blockquad.quadrature.response import Estimate
 from blockquad.quadrature.spectrum import Spectrum
 
 Function = Callable[[np.ndarray], np.ndarray]
+"""Of an array of eigenvalues."""
+
+TOO_NEAR_THE_SPECTRUM = "a shift is too near the spectrum, or a time too long, for rounding to be bounded"
 
 
 @dataclass(frozen=True)
 class Shape:
     size: int
-    """n."""
+    """n, the order of A."""
     ports: int
     rows: int
     """The ports and the receivers."""
@@ -31,7 +32,9 @@ class Shape:
     """Of the first block."""
     steps: int
     order: int
+    """The dimension of the reduced model."""
     poles: tuple[float, ...] = ()
+    """Empty for polynomial Lanczos."""
 
 
 @dataclass(frozen=True)
@@ -41,35 +44,16 @@ class BoundedConstant:
     value: np.ndarray
     error: np.ndarray
 
-    def at(self, count: int) -> Enclosure:
-        return Enclosure.known(*(np.repeat(part[None], count, axis=0) for part in (self.value, self.error)))
+    def repeated(self, count: int) -> Enclosure:
+        return Enclosure.known(np.repeat(self.value[None], count, axis=0), np.repeat(self.error[None], count, axis=0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reduction(ABC):
-    medium: UnitConversion | None = None
     unbounded: str = ""
-    """Why no bound holds for this model at all."""
-    steady: BoundedConstant | None = None
-    """F(0) of a network that floats."""
-
-    @property
-    def caveat(self) -> str:
-        """Why its finite errors are no sure bounds, if they are not."""
-        return ""
-
-    @property
-    @abstractmethod
-    def lowest(self) -> float: ...
-
-    @property
-    @abstractmethod
-    def initial(self) -> BoundedConstant | None:
-        """BᵀM⁻¹B."""
-
-    @abstractmethod
-    def stieltjes(self, phi: StieltjesFunction) -> Enclosure | str:
-        """Bᵀφ(A)B, or why it has no bound."""
+    """Why no bound holds for this model at all; empty if bounds hold."""
+    dc: BoundedConstant | None = None
+    """F(0) of a singular A, if a subproblem has found it."""
 
     @property
     @abstractmethod
@@ -77,93 +61,98 @@ class Reduction(ABC):
 
     @property
     @abstractmethod
+    def lowest(self) -> float:
+        """The lower eigenvalue bound on which the errors rest."""
+
+    @property
+    @abstractmethod
+    def initial(self) -> BoundedConstant | None:
+        """BᵀM⁻¹B, if it is known."""
+
+    @property
+    @abstractmethod
     def is_indefinite(self) -> bool:
-        """Whether the run has shown that A is not semidefinite."""
+        """Whether the run has shown an eigenvalue below `lowest`."""
+
+    @property
+    def caveat(self) -> str:
+        """Why its finite errors are no sure bounds; empty if they are."""
+        return ""
 
     @abstractmethod
     def enclose(self, query: Query) -> Enclosure:
-        """At points that are not special, for a query with this `lowest`."""
+        """The answer to a query that has this model's `lowest` and no singular point. Others go to `answer`."""
 
     @abstractmethod
-    def truncated(self, steps: int) -> Reduction: ...
+    def stieltjes(self, phi: StieltjesFunction) -> Enclosure | str:
+        """Bᵀφ(A)B, or why it has no bound."""
 
     @abstractmethod
-    def gauss(self) -> Spectrum: ...
+    def truncated(self, steps: int) -> Reduction:
+        """The model as it was after this many steps."""
 
     @abstractmethod
-    def radau(self) -> Spectrum | None: ...
+    def gauss(self) -> Spectrum:
+        """The nodes and weights of the Gauss rule."""
+
+    @abstractmethod
+    def radau(self) -> Spectrum | None:
+        """Those of the Gauss-Radau rule, if it exists."""
 
     @abstractmethod
     def anti_gauss(self, functions: list[Function], query: Query | None = None) -> np.ndarray:
-        """The averaged anti-Gauss rule for each function. With a `query` they are those of its points."""
+        """The averaged anti-Gauss rule for each function. With a `query`, they are those of its points."""
 
     @abstractmethod
-    def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]: ...
+    def stieltjes_parameters(self) -> tuple[np.ndarray, np.ndarray]:
+        """γ and γ̂ of the paper's S-fraction."""
 
     def with_tail(self) -> Reduction | None:
-        """A twin whose answers have the rule with a fitted tail as their `radau`. Only a plain recurrence has one."""
+        """A twin whose answers have the rule with a fitted tail as their `radau`. Only polynomial Lanczos has one."""
         return None
 
     def answer(self, query: Query) -> Enclosure:
+        """At any points. Refuses one that may lie in the spectrum."""
         if len(query.points) == 0:
             raise InputError(f"give at least one {query.noun}")
         query = replace(query, lowest=self.lowest)
         query.check()
-        special = query.is_singular()
-        if not special.any():
+        is_singular = query.is_singular()
+        if not is_singular.any():
             return self.enclose(query)
-        parts = [self._at_zero(query.subset(special))] + (
-            [] if special.all() else [self.enclose(query.subset(~special))]
-        )
-        return Enclosure.joined(parts, [np.flatnonzero(special), np.flatnonzero(~special)])
+        parts = [query.subset(is_singular).at_singular_points(self._limits(int(is_singular.sum())))]
+        if not is_singular.all():
+            parts.append(self.enclose(query.regular_part()))
+        return Enclosure.joined(parts, [np.flatnonzero(is_singular), np.flatnonzero(~is_singular)])
 
     def history(self, query: Query, counts: Iterable[int]) -> Iterator[Enclosure]:
         """The answers after these ascending numbers of steps."""
         return (self.truncated(steps).answer(query) for steps in counts)
 
     def estimate(self, enclosure: Enclosure) -> Estimate:
-        error, entry_error = (np.where(np.isnan(one), np.inf, one) for one in (enclosure.error, enclosure.entry_error))
-        reason = self.unbounded
-        if self.is_indefinite:
-            below = f"A has an eigenvalue below lowest = {self.lowest:g}"
-            reason = below if self.lowest else "A is not positive semidefinite"
+        """One of its answers as users get it: where no bound holds, the error is inf and the reason is given."""
+        error = np.where(np.isnan(enclosure.error), np.inf, enclosure.error)
+        entry_error = np.where(np.isnan(enclosure.entry_error), np.inf, enclosure.entry_error)
+        reason = self._why_unbounded()
         if reason:
-            error, entry_error = np.full_like(error, np.inf), np.full_like(entry_error, np.inf)
+            error = np.full_like(error, np.inf)
+            entry_error = np.full_like(entry_error, np.inf)
         elif not np.isfinite(error).all():
-            reason = "a shift is too near the spectrum, or a time too long, for rounding to be bounded"
-        reason = "; ".join(filter(None, [reason, self.caveat]))
-        return Estimate(enclosure.centre, error, entry_error, reason)
+            reason = TOO_NEAR_THE_SPECTRUM
+        return Estimate(enclosure.centre, error, entry_error, "; ".join(filter(None, [reason, self.caveat])))
 
-    def _at_zero(self, query: Query) -> Enclosure:
-        count, medium = len(query.points), query.medium
-        nothing = BoundedConstant(*np.zeros((2, self.shape.rows, self.shape.ports))).at(count)
-        if isinstance(query, Signal):
-            return query.in_si(nothing)
-        if isinstance(query, Times):
-            if (initial := self.initial) is None:
-                raise InputError(
-                    "t = 0 gives BᵀM⁻¹B, which needs a mass that is well conditioned, and a file of format 2"
-                )
-            return query.at_once(initial.at(count))
-        if isinstance(query, Frequencies) and medium is not None:
-            return medium.fields(nothing.scaled(np.array(1 + 0j)), 1.0, float(query.is_secondary))
-        if self.steady is None:
-            raise InputError(
-                no_response_at_zero(self.lowest, self.medium is not None) + "; or run again with 0 among the points"
-            )
-        return replace(
-            self.steady, value=self.steady.value.astype(query.points.dtype if query.noun == "shift" else complex)
-        ).at(count)
+    def _why_unbounded(self) -> str:
+        if not self.is_indefinite:
+            return self.unbounded
+        if self.lowest:
+            return f"A has an eigenvalue below lowest = {self.lowest:g}"
+        return "A is not positive semidefinite"
 
-
-def no_response_at_zero(lowest: float, is_maxwell: bool) -> str:
-    if is_maxwell:
-        return (
-            "a Maxwell operator is singular, so s = 0 lies on (-inf, 0] among its poles; f = 0 gives the steady fields"
+    def _limits(self, count: int) -> Limits:
+        zeros = np.zeros((self.shape.rows, self.shape.ports))
+        initial = self.initial
+        return Limits(
+            zero=BoundedConstant(zeros, zeros).repeated(count),
+            initial=None if initial is None else initial.repeated(count),
+            dc=None if self.dc is None else self.dc.repeated(count),
         )
-    state = "may have negative eigenvalues" if lowest < 0 else "is not known to be regular"
-    return (
-        f"A {state}, so s = 0 may be a pole of the response: shifts must be off (-inf, {-lowest + 0.0:.3g}]. "
-        + "If A is negative definite, as in x′ = Ax, negate it (--negate). " * (lowest < 0)
-        + "Give a positive lowest if you know one"
-    )

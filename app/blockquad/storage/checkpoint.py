@@ -24,20 +24,19 @@ CHECKSUMS_SINCE = 3
 
 def write(path: PathLike, record: Record, run: Run) -> None:
     """Collective."""
-    operator = run.task.operator
     datasets = {
-        f"checkpoint/{name}": blocks.Spread((operator.size, width), np.dtype("<f8"), local)
-        for name, (width, local) in run.blocks().items()
+        f"checkpoint/{name}": blocks.Spread((run.size, width), np.dtype("<f8"), local)
+        for name, (width, local) in run.saved_blocks().items()
     }
     head = partial(result.image, record, least_version=CHECKSUMS_SINCE)
-    blocks.write(path, head, datasets, run.rows, operator.comm, with_checksums=True)
+    blocks.write(path, head, datasets, run.rows, run.task.operator.comm, with_checksums=True)
 
 
 def find(path: PathLike, fingerprint: dict[str, str]) -> Record | None:
-    """The checkpoint at `path`, if there is one. A file that belongs to another problem is refused."""
+    """The checkpoint at `path` without its attachments, if there is one. A file of another problem is refused."""
     if not os.path.exists(path) or os.path.getsize(path) == 0:
         return None
-    record = result.read(path)
+    record = result.read(path, {})
     theirs = record.info.get("fingerprint", {})
     if differing := [part for part in fingerprint | theirs if theirs.get(part) != fingerprint.get(part)]:
         raise InputError(

@@ -22,15 +22,13 @@ def format_of(path: PathLike) -> str:
 
 
 def arrays_of(record: Record, form: str) -> dict[str, np.ndarray]:
-    """The Gauss rule in one of FORMS, the names of its columns and rows, and what converts Maxwell's to SI."""
+    """The Gauss rule in one of FORMS, and the names of its columns and rows."""
     if form not in FORMS:
         raise InputError(f"the form must be one of {', '.join(FORMS)}, not {form!r}")
-    arrays, ports = FORMS[form](record.reduction), record.reduction.shape.ports
-    rows = ports if form == "stieltjes" else len(record.names)
-    arrays |= {"inputs": np.array(record.names[:ports], str), "outputs": np.array(record.names[:rows], str)}
-    if (medium := record.reduction.medium) is not None:
-        arrays |= {"mu": np.array(medium.mu), "electric": medium.electric[:rows]}
-    return arrays
+    ports = record.reduction.shape.ports
+    outputs = record.names[:ports] if form == "stieltjes" else record.names
+    names = {"inputs": np.array(record.names[:ports], str), "outputs": np.array(outputs, str)}
+    return FORMS[form](record.reduction) | names
 
 
 def write(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:

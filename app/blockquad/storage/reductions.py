@@ -7,7 +7,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from blockquad.quadrature.groups import Group, GroupedReduction
+from blockquad.quadrature.group import Group
+from blockquad.quadrature.grouped import GroupedReduction
 from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.reduction import Reduction

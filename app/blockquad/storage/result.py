@@ -10,22 +10,18 @@ import json
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import h5py
 import numpy as np
 
-from blockquad.em.earth import storage
-from blockquad.em.earth.earth import Earth
-from blockquad.em.responses.conversion import UnitConversion
-from blockquad.em.sensitivity import maps
-from blockquad.em.sensitivity.maps import Maps
 from blockquad.errors import InputError
 from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.reduction import BoundedConstant, Reduction
 from blockquad.storage import seal
 from blockquad.storage.atomic import PathLike, replacing
+from blockquad.storage.attachments import Attachments, Readers
 from blockquad.storage.reductions import read_part, read_reduction, write_members, write_reduction
 from blockquad.version import __version__
 
@@ -46,8 +42,7 @@ class Record:
     reduction: Reduction
     names: tuple[str, ...]
     info: dict[str, Any]
-    earth: Earth | None = None
-    maps: Maps | None = None
+    attachments: Attachments = field(default_factory=dict)
 
 
 def write(record: Record, path: PathLike) -> None:
@@ -58,51 +53,37 @@ def write(record: Record, path: PathLike) -> None:
 
 def image(record: Record, *, least_version: int = 1) -> bytes:
     """The file's HDF5 content. It is built in memory, because HDF5 does not recover from a write that fails."""
-    reduction, info, buffer = record.reduction, dict(record.info), io.BytesIO()
-    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
-    versions = info.pop("versions", None) or {"blockquad": __version__} | loaded
-    medium = reduction.medium
-    is_plain = isinstance(reduction, LanczosReduction) and reduction.lowest == 0 and reduction.steady is None
-    is_plain &= medium is None or medium.moments is None
-    version = max(least_version, 1 if is_plain else 2)
+    reduction = record.reduction
+    info = dict(record.info)
+    versions = info.pop("versions", None) or _versions_in_use()
+    problem = info.pop("problem", "")
+    buffer = io.BytesIO()
     with h5py.File(buffer, "w", libver=seal.LIBVER) as file:
+        version = max(least_version, _least_version(record))
         file.attrs.update(format=FORMAT, format_version=version, unbounded=reduction.unbounded)
-        file["problem"] = info.pop("problem", "").encode(errors="replace").replace(b"\0", b"")
+        file["problem"] = problem.encode(errors="replace").replace(b"\0", b"")
         for name, content in (("info", info), ("names", record.names), ("versions", versions)):
-            file[name] = json.dumps(content, default=_plain)
+            file[name] = json.dumps(content, default=_to_json)
         write_reduction(file, reduction)
-        if record.maps is not None:
-            maps.write(file.create_group("sensitivity"), record.maps)
-        if record.earth is not None:
-            storage.write(file.create_group("earth"), record.earth)
-        if reduction.steady is not None:
-            write_members(file.create_group("steady"), vars(reduction.steady))
-        if medium is not None:
-            members = {name: getattr(medium, name) for name in ("mu", "electric", "static", "static_error", "moments")}
-            file.create_group("electromagnetics").update(
-                {name: one for name, one in members.items() if one is not None}
-            )
+        if reduction.dc is not None:
+            write_members(file.create_group("steady"), vars(reduction.dc))
+        for key, attachment in record.attachments.items():
+            attachment.write(file.create_group(key))
     return buffer.getvalue()
 
 
-def read(path: PathLike) -> Record:
+def read(path: PathLike, readers: Readers) -> Record:
+    """With those of its attachments that have a reader here."""
     with opened(path) as file:
-        info = json.loads(file["info"][()], object_hook=_rich)
+        info = json.loads(file["info"][()], object_hook=_from_json)
         info["versions"] = json.loads(file["versions"][()])
         if problem := file["problem"][()].decode():
             info["problem"] = problem
-        medium = None
-        if "electromagnetics" in file:
-            medium = UnitConversion(**{name: data[()] for name, data in file["electromagnetics"].items()})
         names = tuple(json.loads(file["names"][()]))
-        extras = {
-            "medium": medium,
-            "steady": read_part(file, "steady", BoundedConstant),
-            "unbounded": file.attrs["unbounded"],
-        }
-        reduction = replace(read_reduction(file), **extras)
-        kept = storage.read(file["earth"]) if "earth" in file else None
-        return Record(reduction, names, info, kept, maps.read(file["sensitivity"]) if "sensitivity" in file else None)
+        dc = read_part(file, "steady", BoundedConstant)
+        reduction = replace(read_reduction(file), dc=dc, unbounded=file.attrs["unbounded"])
+        attachments = {key: reader(file[key]) for key, reader in readers.items() if key in file}
+        return Record(reduction, names, info, attachments)
 
 
 @contextmanager
@@ -139,11 +120,23 @@ def _check_format(path: PathLike, file: h5py.File) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
+def _least_version(record: Record) -> int:
+    reduction = record.reduction
+    fits_version_1 = isinstance(reduction, LanczosReduction) and reduction.lowest == 0 and reduction.dc is None
+    return max([1 if fits_version_1 else 2, *(attachment.format_version for attachment in record.attachments.values())])
+
+
+def _versions_in_use() -> dict[str, str]:
+    libraries = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    return {"blockquad": __version__} | libraries
+
+
+def _to_json(value: Any) -> Any:
+    """For the values that JSON has no form of."""
     if isinstance(value, complex):
         return {"re": value.real, "im": value.imag}
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
-def _rich(content: dict[str, Any]) -> Any:
+def _from_json(content: dict[str, Any]) -> Any:
     return complex(content["re"], content["im"]) if content.keys() == {"re", "im"} else content

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import blockquad as bq
+from blockquad.em.responses.request import Request
 from blockquad.grids.solver import GridSolver
-from blockquad.model import reduction_of
-from blockquad.quadrature.queries import Frequencies, Times
+from blockquad.model import conversion_of_model, reduction_of
 from blockquad.runtime import PETSc
 from blockquad.solvers import native
 from blockquad.solvers.direct import DirectSolver
@@ -143,8 +143,8 @@ def ubc_model(mesh, cells, solver, damage="none"):
 
 def worst_disagreement(one, other):
     """The largest difference over the sum of the bounds: each step of one against the other's same and last."""
-    medium, worst = reduction_of(one).medium, 0.0
-    for query in (Frequencies(np.array([30.0, 1000]), medium), Times(np.array([1e-3]), medium)):
+    worst = 0.0
+    for query in Request(frequencies=[30, 1000], times=[1e-3]).queries(conversion_of_model(one)):
         for steps in range(1, one.steps + 1):
             ours = reduction_of(one.truncated(steps)).answer(query)
             for theirs in (

@@ -8,7 +8,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.em.meshing.modelling import modelling_warnings
-from blockquad.problem.build import task_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import read_problem, shipped_problems
 from blockquad.runtime import MPI
 
@@ -62,8 +62,9 @@ def test_early_times_over_resistive_ground_get_it_too():
 
 @pytest.mark.parametrize("name", [name for name in shipped_problems() if not name.startswith("web")])
 def test_no_shipped_problem_gets_one(name):
-    with task_of(read_problem(name, []), MPI.COMM_SELF, dry=True) as task:
-        assert modelling_warnings(task) == []
+    problem = read_problem(name, [])
+    with assignment_of(problem, MPI.COMM_SELF, is_dry_run=True) as assignment:
+        assert modelling_warnings(assignment, problem.options.request) == []
 
 
 def test_perpendicular_coils_are_in_ppm_of_coplanar_ones():

@@ -4,7 +4,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.em.meshing.report import grid_report
-from blockquad.problem.build import task_of
+from blockquad.problem.build import assignment_of
 from blockquad.problem.file import read_problem, shipped_problems
 from blockquad.runtime import MPI
 from launch import blockquad
@@ -13,8 +13,9 @@ SI = ["operator.mu=1.2566370614e-6", "conductivity.box=[]", "evaluate.shifts=[]"
 
 
 def report(*overrides, name="maxwell3d"):
-    with task_of(read_problem(name, overrides), MPI.COMM_SELF, dry=True) as task:
-        found = grid_report(task)
+    problem = read_problem(name, overrides)
+    with assignment_of(problem, MPI.COMM_SELF, is_dry_run=True) as assignment:
+        found = grid_report(assignment, problem.options.request)
     return "\n".join(found.lines + [f"warning: {text}" for text in found.warnings])
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import blockquad as bq
-from blockquad.em.survey.couplings import chosen_couplings, groups_of
+from blockquad.em.survey.couplings import fastest_couplings
+from blockquad.em.survey.grouping import groups_of
 from blockquad.grids.medium import MU0
 from launch import on_ranks
 from plain_grids import direct_fields
@@ -118,10 +119,10 @@ def test_a_checkpoint_keeps_the_groups_that_are_done(name, tmp_path):
 
 def test_what_auto_stands_for():
     land, deep = bq.Maxwell3D(GRID, LAND), [bq.MagneticDipole([x, 0, -35], "z") for x in LINE]
-    assert chosen_couplings(land, TOW[:32], SEABED) == "all"
-    assert chosen_couplings(land, TOW, []) == "all"
-    assert chosen_couplings(land, deep, [bq.MagneticDipole([x, 9, -35], "z") for x in LINE]) == "all"  # two wells
-    assert chosen_couplings(land, 2 * TOW, 3 * COILS) == "receivers"
+    assert fastest_couplings(land, TOW[:32], SEABED) == "all"
+    assert fastest_couplings(land, TOW, []) == "all"
+    assert fastest_couplings(land, deep, [bq.MagneticDipole([x, 9, -35], "z") for x in LINE]) == "all"  # two wells
+    assert fastest_couplings(land, 2 * TOW, 3 * COILS) == "receivers"
     assert survey("towed", frequencies=None, shifts=[1 / MU0]).info["couplings"] == "all"
 
 

@@ -23,7 +23,7 @@ from blockquad.grids.modes import axis_modes
 from blockquad.grids.operator import extremes
 from blockquad.grids.ports import Port
 from blockquad.parallel.collective import broadcast, share
-from blockquad.quadrature.groups import Group
+from blockquad.quadrature.group import Group
 from blockquad.quadrature.tridiagonal import EPS
 
 
@@ -50,7 +50,7 @@ def with_dc_field(
         for kind in (False, True):
             fill(rows[medium.electric[rows] == kind], columns[medium.electric[columns] == kind], backwards=True)
         fill(rows[~medium.electric[rows]], columns[medium.electric[columns]])
-    return replace(medium, static=found[0], static_error=found[1])
+    return replace(medium, dc_field=found[0], dc_error=found[1])
 
 
 def dc_electric_fields(

@@ -6,10 +6,11 @@ import numpy as np
 
 from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.earth.ground import air_level
-from blockquad.em.meshing.report import cell_span, delays, longest_offset, sample_lines
+from blockquad.em.meshing.extent import cell_span, delays, longest_offset, port_positions, sample_lines
+from blockquad.em.responses.request import Request
 from blockquad.grids.medium import AIR_CONDUCTIVITY, MU0
 from blockquad.grids.operator import sampled
-from blockquad.krylov.task import Task
+from blockquad.jobs.assignment import Assignment
 
 EPSILON0 = 8.8541878128e-12
 """The permittivity of free space, in F/m."""
@@ -21,10 +22,10 @@ RELATIVE_MU = 0.5
 """A permeability from this up is not in H/m."""
 
 
-def modelling_warnings(task: Task) -> list[str]:
+def modelling_warnings(assignment: Assignment, request: Request) -> list[str]:
     """Collective."""
-    operator, settings = task.operator, task.settings
-    units = [unit for kind, unit in (("frequencies", "hertz"), ("times", "seconds")) if len(settings.points(kind))]
+    operator = assignment.task.operator
+    units = [unit for kind, unit in (("frequencies", "hertz"), ("times", "seconds")) if len(request.points(kind))]
     if not (isinstance(operator, Maxwell3D) and units):
         return []
     if operator.mu >= RELATIVE_MU:
@@ -32,19 +33,19 @@ def modelling_warnings(task: Task) -> list[str]:
             f"mu = {operator.mu:g} looks like a relative permeability, but with {' and '.join(units)} it is in H/m; "
             f"leave it out for free space, or give {operator.mu * MU0:.6g}"
         ]
-    return [] if None in task.everyone else _displacement_warnings(task, operator)
+    return _displacement_warnings(assignment, request, operator) if assignment.task.port_objects else []
 
 
-def _displacement_warnings(task: Task, operator: Maxwell3D) -> list[str]:
+def _displacement_warnings(assignment: Assignment, request: Request, operator: Maxwell3D) -> list[str]:
     """They matter in ground where ωε is not small beside σ, and in air over a fair part of a wavelength."""
-    rates = [(2 * np.pi * hertz, f"{hertz:.4g} Hz") for hertz in task.settings.points("frequencies")]
-    rates += [(1 / delay, f"t = {time:.4g}") for time, delay in delays(task.settings)]
+    rates = [(2 * np.pi * hertz, f"{hertz:.4g} Hz") for hertz in request.points("frequencies")]
+    rates += [(1 / delay, f"t = {time:.4g}") for time, delay in delays(request)]
     if not rates:
         return []
     omega, point = max(rates)
     air = air_level(operator)
-    points = np.array([at for port in task.everyone for at in port.points])
-    offset = longest_offset(task)
+    points = port_positions(assignment.task)
+    offset = longest_offset(assignment)
     sigma, clearance = _ground_near(operator, points, offset, air)
     start = f"displacement currents are not modelled, and at {point} they are not negligible"
 
@@ -77,9 +78,11 @@ def _ground_near(operator: Maxwell3D, points: np.ndarray, offset: float, air: fl
     level = (sample_lines(*cell_span(grid, axis, points[:, axis])) for axis in range(2))
     sigma = sampled(operator, np.ix_(*level, np.arange(grid.shape[2]))).max(axis=0)
     is_ground = sigma > max(air, 10 * AIR_CONDUCTIVITY)
-    bottoms, tops = grid.nodes[2][:-1], grid.nodes[2][1:]
+    bottoms = grid.nodes[2][:-1]
+    tops = grid.nodes[2][1:]
     surface = np.where(is_ground, tops, bottoms[0]).max(axis=2, keepdims=True)
-    lowest, highest = points[:, 2].min(), points[:, 2].max()
+    lowest = points[:, 2].min()
+    highest = points[:, 2].max()
     clearance = max(lowest - surface.max(), 0.0)
     reach = max(offset, 2 * clearance)
     is_seen = is_ground & (tops >= np.minimum(surface, lowest) - reach) & (bottoms <= highest + reach)

@@ -1,186 +1,203 @@
 """Whether a grid is fine enough and large enough for what is asked.
 
 The error bounds cover the solver and not the grid, so these rules of thumb are the only check that a run has on it.
+docs/geophysics.md lists them under "Choosing a grid".
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.earth.ground import air_level
-from blockquad.em.survey.waveform import Waveform
-from blockquad.grids.grid import AXES, Grid
+from blockquad.em.meshing.extent import cell_span, delays, longest_offset, port_positions, sample_lines
+from blockquad.em.responses.request import Request
+from blockquad.grids.grid import AXES
 from blockquad.grids.operator import GridOperator, extremes, sampled
-from blockquad.grids.ports import middle
-from blockquad.krylov.settings import Settings
-from blockquad.krylov.task import Task
+from blockquad.jobs.assignment import Assignment
 
-FEWEST_CELLS, ADVISED_CELLS = 2.5, 3
-"""In a skin depth."""
-DEPTHS_TO_BOUNDARY, DEPTHS_FOR_SECONDARY = 2, 4
+FEWEST_CELLS_PER_DEPTH = 2.5
+ADVISED_CELLS_PER_DEPTH = 3
+
+# How far a boundary must be: in skin or diffusion depths, and in the survey's longest offsets.
+DEPTHS_TO_BOUNDARY = 2
+DEPTHS_FOR_SECONDARY = 4
 """The in-phase part of a secondary field comes from far away."""
-OFFSETS_THROUGH_AIR, OFFSETS_IN_THE_NEAR_ZONE, OFFSETS_FOR_SECONDARY = 3, 4, 30
-"""How far a boundary must be, in the survey's longest offsets. A secondary field misses the first power of that."""
-MOST_LINES = 40
-"""Along each axis, of the cells that are looked at."""
+OFFSETS_THROUGH_AIR = 3
+OFFSETS_IN_THE_NEAR_ZONE = 4
+"""Well within a skin depth, a field falls off with the offset whatever the frequency."""
+OFFSETS_FOR_SECONDARY = 30
+"""There the error of a secondary field falls only as the first power of the boundary's distance."""
 
 
 @dataclass(frozen=True)
 class Report:
     lines: list[str]
+    """The figures, for a dry run."""
     warnings: list[str]
 
 
 @dataclass(frozen=True, order=True)
 class _Depth:
-    """Over what distance a point's field decays where σ = 1."""
+    """The distance over which the field of one frequency, shift or time decays."""
 
-    size: float
+    at_unit_conductivity: float
     name: str
     is_harmonic: bool = False
 
+    def at(self, conductivity: float) -> float:
+        return self.at_unit_conductivity / np.sqrt(conductivity)
 
-def grid_report(task: Task) -> Report:
-    """The skin or diffusion depths against the cells and the padding. Collective."""
+
+class _Cell(NamedTuple):
+    conductivity: float
+    width: float
+
+
+class _Boundary(NamedTuple):
+    name: str
+    distance: float
+    """From the nearest port."""
+    conductivity: float
+    """Its median, apart from air."""
+
+
+def grid_report(assignment: Assignment, request: Request) -> Report:
+    """Compare the skin or diffusion depths with the cells and the padding. Empty for a matrix. Collective."""
+    task = assignment.task
     operator = task.operator
     if not isinstance(operator, GridOperator):
         return Report([], [])
-    grid, maxwell = operator.grid, isinstance(operator, Maxwell3D)
-    unit = " m" if maxwell and operator.mu != 1 else ""
-    low, high = extremes(operator)
-    narrowest, widest = min(h.min() for h in grid.widths), max(h.max() for h in grid.widths)
-    lines = [
+    is_maxwell = isinstance(operator, Maxwell3D)
+    unit = " m" if is_maxwell and operator.mu != 1 else ""
+    report = Report(_summary(operator, unit), [])
+    depths = list(_depths(request, operator.mu, is_maxwell=is_maxwell))
+    if not depths or not task.port_objects:
+        return report
+
+    positions = port_positions(task)
+    air = air_level(operator) if is_maxwell else 0.0
+    cell, flight_height = _hardest_cell(operator, positions, air)
+    boundaries = _boundaries(operator, positions, air)
+    offset = longest_offset(assignment) + 2 * flight_height
+    _check_cells(report, min(depths), cell, unit)
+    _check_boundaries(report, depths, boundaries, offset, unit, is_secondary=request.secondary)
+    if air:
+        _check_room_for_air(report, boundaries, offset, unit)
+    return report
+
+
+def _summary(operator: GridOperator, unit: str) -> list[str]:
+    grid = operator.grid
+    narrowest = min(widths.min() for widths in grid.widths)
+    widest = max(widths.max() for widths in grid.widths)
+    least, greatest = extremes(operator)
+    return [
         f"grid: {' × '.join(map(str, grid.shape))} cells, {narrowest:.4g} to {widest:.4g}{unit} wide",
-        f"conductivity: {low:.4g} to {high:.4g}{unit and ' S/m'}",
+        f"conductivity: {least:.4g} to {greatest:.4g}{' S/m' if unit else ''}",
     ]
-    if not (depths := list(_depths(task, operator.mu))) or None in task.everyone:
-        return Report(lines, [])
-    points, warnings = np.array([point for port in task.everyone for point in port.points]), []
-    air = air_level(operator) if maxwell else 0.0
 
-    (sigma, width, clearance), name = _hardest_cell(operator, points, air), min(depths).name
-    depth = min(depths).size / np.sqrt(sigma)
-    lines.append(f"{name}: {depth:.3g}{unit} near the ports, or {depth / width:.3g} cells of {width:.4g}{unit}")
-    if depth < FEWEST_CELLS * width:
-        warnings.append(
-            f"the grid is too coarse for the {name}; use cells of at most {depth / ADVISED_CELLS:.3g}{unit} there"
+
+def _check_cells(report: Report, smallest: _Depth, cell: _Cell, unit: str) -> None:
+    depth = smallest.at(cell.conductivity)
+    report.lines.append(
+        f"{smallest.name}: {depth:.3g}{unit} near the ports, "
+        f"or {depth / cell.width:.3g} cells of {cell.width:.4g}{unit}"
+    )
+    if depth < FEWEST_CELLS_PER_DEPTH * cell.width:
+        report.warnings.append(
+            f"the grid is too coarse for the {smallest.name}; "
+            f"use cells of at most {depth / ADVISED_CELLS_PER_DEPTH:.3g}{unit} there"
         )
 
-    sides, offset = _sides(operator, points, air), longest_offset(task) + 2 * clearance
-    side, (distance, sigma) = min(sides.items(), key=lambda item: item[1][0] * np.sqrt(item[1][1]))
-    depth = max(depths).size / np.sqrt(sigma)
-    lines.append(
-        f"{max(depths).name}: {depth:.3g}{unit} at the {side} boundary, which is {distance:.3g}{unit} from the ports, "
-        f"or {distance / depth:.3g} such depths"
-    )
-    # Well within a skin depth, a field falls off with the offset whatever the frequency.
-    near = (OFFSETS_FOR_SECONDARY if task.settings.secondary else OFFSETS_IN_THE_NEAR_ZONE) * offset or np.inf
-    harmonic = DEPTHS_FOR_SECONDARY if task.settings.secondary else DEPTHS_TO_BOUNDARY
 
-    def reach(one: _Depth, sigma: float) -> float:
-        depth = one.size / np.sqrt(sigma)
-        return min(harmonic * depth, near) if one.is_harmonic else DEPTHS_TO_BOUNDARY * depth
-
-    needed, side, name = max(
-        (
-            (reach(one, sigma), side, one.name)
-            for one in sorted(depths, reverse=True)
-            for side, (_, sigma) in sides.items()
-        ),
-        key=lambda need: need[0] / sides[need[1]][0],
+def _check_boundaries(
+    report: Report, depths: list[_Depth], boundaries: list[_Boundary], offset: float, unit: str, *, is_secondary: bool
+) -> None:
+    largest = max(depths)
+    nearest = min(boundaries, key=lambda boundary: boundary.distance * np.sqrt(boundary.conductivity))
+    there = largest.at(nearest.conductivity)
+    report.lines.append(
+        f"{largest.name}: {there:.3g}{unit} at the {nearest.name} boundary, which is {nearest.distance:.3g}{unit} "
+        f"from the ports, or {nearest.distance / there:.3g} such depths"
     )
-    if sides[side][0] < needed:
-        warnings.append(
-            f"the grid is too small for the {name}; "
-            f"pad it to at least {needed:.3g}{unit} beyond the ports towards {side}"
+
+    def needed_distance(depth: _Depth, boundary: _Boundary) -> float:
+        if not depth.is_harmonic:
+            return DEPTHS_TO_BOUNDARY * depth.at(boundary.conductivity)
+        by_depth = (DEPTHS_FOR_SECONDARY if is_secondary else DEPTHS_TO_BOUNDARY) * depth.at(boundary.conductivity)
+        by_offset = (OFFSETS_FOR_SECONDARY if is_secondary else OFFSETS_IN_THE_NEAR_ZONE) * offset
+        return min(by_depth, by_offset) if offset else by_depth
+
+    pairs = [(depth, boundary) for depth in sorted(depths, reverse=True) for boundary in boundaries]
+    depth, boundary = max(pairs, key=lambda pair: needed_distance(*pair) / pair[1].distance)
+    needed = needed_distance(depth, boundary)
+    if boundary.distance < needed:
+        report.warnings.append(
+            f"the grid is too small for the {depth.name}; "
+            f"pad it to at least {needed:.3g}{unit} beyond the ports towards {boundary.name}"
         )
-    if air and min(distance for side, (distance, _) in sides.items() if side != "−z") < OFFSETS_THROUGH_AIR * offset:
-        warnings.append(
+
+
+def _check_room_for_air(report: Report, boundaries: list[_Boundary], offset: float, unit: str) -> None:
+    needed = OFFSETS_THROUGH_AIR * offset
+    if any(boundary.distance < needed for boundary in boundaries if boundary.name != "−z"):
+        report.warnings.append(
             f"the grid is too small for air, in which fields decay slowly; "
-            f"pad it to at least {OFFSETS_THROUGH_AIR * offset:.3g}{unit} above and around the ports"
+            f"pad it to at least {needed:.3g}{unit} above and around the ports"
         )
-    return Report(lines, warnings)
 
 
-def _depths(task: Task, mu: float) -> Iterator[_Depth]:
-    settings = task.settings
-    for hertz in filter(None, settings.points("frequencies")):
-        yield _Depth((np.pi * hertz * mu) ** -0.5, f"skin depth at {hertz:.4g} Hz", task.medium is not None)
-    for s in settings.points("shifts"):
-        if (rate := np.sqrt(complex(s) * mu).real) > 0:
-            yield _Depth(
-                1 / rate, "skin depth at " + (f"s = {s:.4g}".replace("j", "i") if s.imag else f"s = {s.real:.4g}")
-            )
-    for time, delay in delays(settings):
+def _depths(request: Request, mu: float, *, is_maxwell: bool) -> Iterator[_Depth]:
+    for hertz in filter(None, request.points("frequencies")):
+        yield _Depth((np.pi * hertz * mu) ** -0.5, f"skin depth at {hertz:.4g} Hz", is_maxwell)
+    for shift in request.points("shifts"):
+        decay = np.sqrt(complex(shift) * mu).real
+        if decay > 0:
+            text = f"{shift:.4g}".replace("j", "i") if shift.imag else f"{shift.real:.4g}"
+            yield _Depth(1 / decay, f"skin depth at s = {text}")
+    for time, delay in delays(request):
         yield _Depth(np.sqrt(2 * delay / mu), f"diffusion depth at t = {time:.4g}")
 
 
-def delays(settings: Settings) -> list[tuple[float, float]]:
-    """Each time after the current's last change, and how long after that it is.
-
-    While the current still changes, the primary field outweighs what the finest cells would add.
-    """
-    last = 0.0
-    if isinstance(settings.waveform, Waveform):
-        last = max(np.array(settings.waveform.times)[1:][np.diff(settings.waveform.currents) != 0], default=0.0)
-    return [(time, time - last) for time in settings.points("times") if time > last]
-
-
-def longest_offset(task: Task) -> float:
-    """Between a source and a port or receiver that hears it, with half the size of each."""
-    centres = np.array([middle(port) for port in task.everyone])
-    sizes = np.array([np.ptp(port.points, axis=0).max() / 2 for port in task.everyone])
-    pairs: list[Any] = [group.entries() for group in task.groups] or [
-        (slice(None), at) for at in range(task.ports.count)
-    ]
-    return max(np.max(np.linalg.norm(centres[a] - centres[b], axis=1) + sizes[a] + sizes[b]) for a, b in pairs)
-
-
-def sample_lines(first: int, end: int) -> np.ndarray:
-    return np.unique(np.linspace(first, end - 1, MOST_LINES).round().astype(int))
-
-
-def cell_span(grid: Grid, axis: int, x: np.ndarray) -> tuple[int, int]:
-    """The cells among these coordinates, and those that they touch."""
-    nodes, slack = grid.nodes[axis], 1e-6 * grid.widths[axis].min()
-    first, last = np.searchsorted(nodes, [x.min() - slack, x.max() + slack]) - 1
-    return max(first, 0), min(last + 1, grid.shape[axis])
-
-
-def _hardest_cell(operator: GridOperator, points: np.ndarray, air: float) -> tuple[float, float, float]:
-    """σ and the width of the cell that resolves a skin depth worst, among the ports or in the ground below them.
-
-    Last is the ports' height above that ground. A field that comes from so far varies slowly along it.
-    """
+def _hardest_cell(operator: GridOperator, positions: np.ndarray, air: float) -> tuple[_Cell, float]:
+    """The cell that resolves a skin depth worst, among the ports or in the ground below; and their flight height."""
     grid = operator.grid
-    *level, (bottom, top) = (cell_span(grid, axis, x) for axis, x in enumerate(points.T))
-    cells = np.ix_(*(sample_lines(*span) for span in level), np.arange(0 if air else bottom, top))
-    sigma, vertical = sampled(operator, cells).max(axis=0), cells[-1]
-    ground = np.where(sigma > air, vertical, 0).max(axis=-1, keepdims=True)
-    clearance = max(points[:, -1].min() - grid.nodes[-1][ground.max() + 1], 0) if air else 0.0
+    *horizontal_spans, (lowest_level, top_level) = (cell_span(grid, axis, x) for axis, x in enumerate(positions.T))
+    levels = np.arange(0 if air else lowest_level, top_level)
+    cells = np.ix_(*(sample_lines(*span) for span in horizontal_spans), levels)
+    conductivity = sampled(operator, cells).max(axis=0)
+    level = cells[-1]
+    ground_level = np.where(conductivity > air, level, 0).max(axis=-1, keepdims=True)
+    height = max(positions[:, -1].min() - grid.nodes[-1][ground_level.max() + 1], 0) if air else 0.0
+
     # A line of ports needs fine cells along itself and in depth, but not across.
-    *across, heights = (widths[index] for widths, index in zip(grid.widths, cells, strict=True))
-    width = np.maximum(heights, np.minimum(across[0], across[-1]) - clearance)
-    sigma, width = np.broadcast_arrays(np.where((vertical >= bottom) | (vertical == ground), sigma, 0), width)
-    worst = np.argmax(sigma * width**2)
-    return float(sigma.flat[worst]), float(width.flat[worst]), float(clearance)
+    # And a field that comes from some height varies slowly along the ground.
+    *horizontal, vertical = (widths[index] for widths, index in zip(grid.widths, cells, strict=True))
+    width = np.maximum(vertical, np.minimum(horizontal[0], horizontal[-1]) - height)
+    counts = (level >= lowest_level) | (level == ground_level)
+    conductivity, width = np.broadcast_arrays(np.where(counts, conductivity, 0), width)
+    worst = np.argmax(conductivity * width**2)
+    return _Cell(float(conductivity.flat[worst]), float(width.flat[worst])), float(height)
 
 
-def _sides(operator: GridOperator, points: np.ndarray, air: float) -> dict[str, tuple[float, float]]:
-    """Each boundary's distance from the ports and its median σ, apart from air. One in air takes that of the others."""
-    grid, distances, grounds = operator.grid, {}, {}
-    for axis, (name, nodes, x) in enumerate(zip(AXES, grid.nodes, points.T, strict=False)):
-        for sign, index, distance in [("−", 0, x.min() - nodes[0]), ("+", grid.shape[axis] - 1, nodes[-1] - x.max())]:
-            cells = np.ix_(
-                *(np.array([index]) if a == axis else sample_lines(0, count) for a, count in enumerate(grid.shape))
-            )
-            sigma = sampled(operator, cells)[0]
-            distances[sign + name], grounds[sign + name] = float(distance), sigma[sigma > air]
-    medians = {side: float(np.median(sigma)) for side, sigma in grounds.items() if sigma.size}
-    fallback = min(medians.values(), default=None) or extremes(operator)[1]
-    return {side: (distance, medians.get(side, fallback)) for side, distance in distances.items()}
+def _boundaries(operator: GridOperator, positions: np.ndarray, air: float) -> list[_Boundary]:
+    """One that lies all in air takes the least conductivity of the others."""
+    grid = operator.grid
+    distances = {}
+    medians = {}
+    for axis, (nodes, x) in enumerate(zip(grid.nodes, positions.T, strict=True)):
+        for sign, plane, distance in [("−", 0, x.min() - nodes[0]), ("+", grid.shape[axis] - 1, nodes[-1] - x.max())]:
+            lines = [sample_lines(0, count) for count in grid.shape]
+            lines[axis] = np.array([plane])
+            conductivity = sampled(operator, np.ix_(*lines))[0]
+            name = sign + AXES[axis]
+            distances[name] = float(distance)
+            if (conductivity > air).any():
+                medians[name] = float(np.median(conductivity[conductivity > air]))
+    for_air = min(medians.values()) if medians else extremes(operator)[1]
+    return [_Boundary(name, distance, medians.get(name, for_air)) for name, distance in distances.items()]

@@ -1,60 +1,83 @@
-"""Sensitivities as cell arrays, which a result file may hold beside its model."""
+"""Sensitivities as arrays of cells. A result keeps them as an attachment, laid out so that ParaView can read them."""
 
 from __future__ import annotations
 
 import json
 from dataclasses import dataclass
+from typing import ClassVar
 
 import h5py
 import numpy as np
 
+from blockquad.grids import xdmf
 from blockquad.grids.grid import AXES, Grid
+from blockquad.storage.atomic import PathLike
 
 
 @dataclass(frozen=True)
 class Maps:
     """All are derivatives by ln σ, indexed [x, y, z]."""
 
+    key: ClassVar[str] = "sensitivity"
+    format_version: ClassVar[int] = 1
+
     grid: Grid
     noun: str
+    """What the points are: "shift", "frequency" or "time"."""
     points: np.ndarray
     entry: tuple[str, ...]
     """A receiver's and a source's name."""
     datum: np.ndarray
-    """That entry's, at each point."""
+    """That entry's derivative, at each point."""
     diagonal: np.ndarray
     """Of JᵀJ."""
     coverage: np.ndarray
-    """The root of that for the couplings' relative changes, over the cell's volume."""
+    """The root of that diagonal for the couplings' relative changes, over the cell's volume."""
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """Of `datum`."""
+        return xdmf.part_names(np.iscomplexobj(self.datum))
+
+    def write(self, group: h5py.Group) -> None:
+        core = [(span.start, span.stop) for span in self.grid.core]
+        group.attrs.update(noun=self.noun, entry=json.dumps(self.entry), core=core)
+        xdmf.write_nodes(group, self.grid)
+        group["points"] = self.points
+        arrays = {"diagonal": self.diagonal, "coverage": self.coverage}
+        for point, cells in enumerate(self.datum):
+            for part in self.parts:
+                arrays[f"{point}/{part}"] = cells.real if part == "re" else cells.imag
+        for name, cells in arrays.items():
+            group[name] = np.atleast_3d(cells).T  # XDMF wants x to run fastest.
+
+    @classmethod
+    def read(cls, group: h5py.Group) -> Maps:
+        grid = _read_grid(group)
+        points = group["points"][()]
+
+        def cells(name: str) -> np.ndarray:
+            return group[name][()].T.reshape(grid.shape)
+
+        datum = np.array([cells(f"{point}/re") for point in range(len(points))])
+        if "0/im" in group:
+            datum = datum + 1j * np.array([cells(f"{point}/im") for point in range(len(points))])
+        entry = tuple(json.loads(group.attrs["entry"]))
+        return cls(grid, group.attrs["noun"], points, entry, datum, cells("diagonal"), cells("coverage"))
+
+    def describe(self, path: PathLike) -> None:
+        """Write the XDMF file beside the result file at `path`."""
+        title = f"sensitivity of {' to '.join(self.entry)}"
+
+        def labels(point: int) -> dict[str, str]:
+            datum = {f"{point}/{part}": f"{title} {part}" if len(self.parts) > 1 else title for part in self.parts}
+            return datum | {"diagonal": "diagonal of JtJ", "coverage": "coverage"}
+
+        xdmf.describe(path, self.key, self.grid, self.noun, self.points, labels, xdmf.scalars_on_cells(self.grid))
 
 
-def parts_of(maps: Maps) -> tuple[str, ...]:
-    return ("re", "im")[: 1 + np.iscomplexobj(maps.datum)]
-
-
-def write(group: h5py.Group, maps: Maps) -> None:
-    """With x running fastest, as XDMF wants it."""
-    grid = maps.grid
-    group.attrs.update(noun=maps.noun, entry=json.dumps(maps.entry), core=[(one.start, one.stop) for one in grid.core])
-    group.update(dict(zip(AXES, [*grid.nodes, np.zeros(1)], strict=False)), points=maps.points)
-    arrays = {"diagonal": maps.diagonal, "coverage": maps.coverage}
-    for index, cells in enumerate(maps.datum):
-        arrays |= {
-            f"{index}/{name}": part for name, part in zip(parts_of(maps), (cells.real, cells.imag), strict=False)
-        }
-    group.update({name: np.atleast_3d(cells).T for name, cells in arrays.items()})
-
-
-def read(group: h5py.Group) -> Maps:
-    nodes, points = [group[name][()] for name in AXES if len(group[name]) > 1], group["points"][()]
-    padding = tuple(
-        min(start, len(one) - 1 - stop) for (start, stop), one in zip(group.attrs["core"], nodes, strict=True)
-    )
-    grid = Grid(tuple(map(np.diff, nodes)), tuple(one[0] for one in nodes), padding=padding)
-
-    def cells(name: str) -> np.ndarray:
-        return group[name][()].T.reshape(grid.shape)
-
-    datum = [cells(f"{at}/re") + (1j * cells(f"{at}/im") if f"{at}/im" in group else 0) for at in range(len(points))]
-    entry = tuple(json.loads(group.attrs["entry"]))
-    return Maps(grid, group.attrs["noun"], points, entry, np.array(datum), cells("diagonal"), cells("coverage"))
+def _read_grid(group: h5py.Group) -> Grid:
+    nodes = [group[axis][()] for axis in AXES if len(group[axis]) > 1]  # A 2D grid has one node along z.
+    cores = group.attrs["core"]
+    padding = tuple(min(start, len(along) - 1 - stop) for (start, stop), along in zip(cores, nodes, strict=True))
+    return Grid(tuple(np.diff(along) for along in nodes), tuple(along[0] for along in nodes), padding=padding)

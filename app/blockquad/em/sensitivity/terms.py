@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from blockquad.em.sensitivity.cells import Slopes
-from blockquad.quadrature.groups import Group
+from blockquad.quadrature.group import Group
 from blockquad.runtime import MPI
 
 ROWS_AT_A_TIME = 2048

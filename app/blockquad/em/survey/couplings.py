@@ -1,96 +1,94 @@
-"""Which couplings a survey with many sources gets, and in what groups. A block costs the square of its width."""
+"""Which couplings between sources and receivers a run computes: the keyword `couplings`, and what "auto" stands for."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.earth.ground import are_aloft
-from blockquad.em.survey.pairs import are_moving_coils, pairs, stations
+from blockquad.em.responses.request import Request
+from blockquad.em.survey.grouping import groups_of, name_of
+from blockquad.em.survey.pairs import are_moving_coils
 from blockquad.errors import InputError
 from blockquad.grids.ports import middle
-from blockquad.quadrature.groups import Group
+from blockquad.krylov.task import Task, block_fits
+from blockquad.quadrature.group import Group
 
-FEW_SOURCES, MANY_SOURCES = 32, 64
-"""Up to the first, all the ports are one block. Past the second, they never are."""
-WIDEST_GROUP, SOURCES_WITH_PAIRS = 16, 10
-WIDEST_TILE = 48
-"""Sources and receivers together, where all are columns."""
+FEW_SOURCES = 32
+"""Up to this many, all the ports are one block."""
+MANY_SOURCES = 64
+"""Past this many, they never are in a field survey."""
+_DESCRIPTIONS = {
+    "pairs": "each source's couplings to its own receivers",
+    "receivers": "the couplings to the receivers",
+    "chosen": "the chosen couplings",
+}
 
 
-def chosen_couplings(operator: Maxwell3D, ports: Sequence[Any], receivers: Sequence[Any]) -> str:
-    """What "auto" stands for. Collective."""
+@dataclass(frozen=True)
+class Couplings:
+    groups: tuple[Group, ...]
+    """Empty if all the ports are one block."""
+    notes: tuple[str, ...]
+    facts: Mapping[str, str]
+    """For the model's `info`."""
+
+
+def choose_couplings(task: Task, asked: Any, request: Request, *, may_leave_out: bool) -> Couplings:
+    """`asked` is the keyword's value. Collective.
+
+    A program may rely on "auto" for every entry between unit sources. So "auto" leaves couplings out only if the caller
+    says that it `may_leave_out`, if the request is plainly that of a field survey, or if one block does not fit.
+    """
+    operator = task.operator
+    settings = task.settings
+    can_split = isinstance(operator, Maxwell3D) and bool(task.port_objects) and settings.steps is None
+    is_automatic = name_of(asked) == "auto"
+    if name_of(asked) not in ("auto", "all") and not can_split:
+        raise InputError(f'couplings = "{name_of(asked)}" needs a Maxwell problem, and a tolerance in place of steps')
+
+    chosen = "all" if is_automatic else asked
+    notes = []
+    if is_automatic and can_split and not len(request.points("shifts")):  # Shifts ask for the paper's whole F.
+        assert isinstance(operator, Maxwell3D)
+        fastest = fastest_couplings(operator, task.ports.ports, task.receivers.ports)
+        is_field_survey = may_leave_out or request.secondary or request.needs_signal or settings.keeps_bases
+        if is_field_survey or not block_fits(operator, task.ports.count):
+            chosen = fastest
+        elif fastest != "all":
+            notes.append(
+                f'all {task.ports.count:,} ports are one block; couplings = "{fastest}" is far faster, '
+                "if that is all you need"
+            )
+
+    groups = groups_of(chosen, task.ports.ports, task.receivers.ports, all_columns=settings.keeps_bases)
+    if name_of(chosen) != "all":
+        notes.append(_note_on(name_of(chosen), groups))
+    facts = {"couplings": name_of(chosen), "couplings_chosen_by": "auto" if is_automatic else "caller"}
+    return Couplings(groups, tuple(notes), facts)
+
+
+def fastest_couplings(operator: Maxwell3D, ports: Sequence[Any], receivers: Sequence[Any]) -> str:
+    """The fewest that such a survey has a use for. Collective."""
     if len(ports) <= FEW_SOURCES or not receivers:
         return "all"
-    if are_moving_coils(ports, receivers) and are_aloft(operator, np.array([*map(middle, (*ports, *receivers))])):
+    positions = np.array([middle(port) for port in (*ports, *receivers)])
+    if are_moving_coils(ports, receivers) and are_aloft(operator, positions):
         return "pairs"
-    return "receivers" if len(ports) > min(2 * len(receivers) - 1, MANY_SOURCES) else "all"
+    if len(ports) >= 2 * len(receivers) or len(ports) > MANY_SOURCES:
+        return "receivers"
+    return "all"
 
 
-def groups_of(
-    couplings: Any, ports: Sequence[Any], receivers: Sequence[Any], *, all_columns: bool = False
-) -> tuple[Group, ...]:
-    """Empty for one block. With `all_columns` the receivers join the blocks, so they are split up too."""
-    name, count = couplings if isinstance(couplings, str) else "chosen", len(ports)
-    if name == "all" and not (all_columns and len(receivers) > max(WIDEST_GROUP, WIDEST_TILE - count)):
-        return ()
-    if not receivers:
-        raise InputError(f'couplings = "{name}" needs receivers beside the ports')
-    sources, listeners = np.arange(count), count + np.arange(len(receivers))
-    if name == "receivers" and len(receivers) < count and not all_columns:
-        blocks = _split(listeners, WIDEST_GROUP)
-        return tuple(_group(block, sources, np.ones((count, len(block)), bool), True) for block in blocks)
-    wanted = _wanted(name, couplings, ports, receivers)
-    if name == "all":
-        blocks = [sources]
-    elif name == "pairs":
-        numbers = stations(ports)
-        runs = np.array_split(np.unique(numbers), min(numbers[-1] + 1, -(-count // SOURCES_WITH_PAIRS)))
-        blocks = [sources[np.isin(numbers, run)] for run in runs]
-    else:
-        blocks = _split(sources[wanted.any(axis=0)], WIDEST_TILE // 2 if all_columns else WIDEST_GROUP)
-    groups = []
-    for block in blocks:
-        heard = np.flatnonzero(wanted[:, block].any(axis=1))
-        for rows in _split(heard, max(WIDEST_GROUP, WIDEST_TILE - len(block))) if all_columns else [heard]:
-            groups.append(_group(block, listeners[rows], wanted[np.ix_(rows, block)], False))
-    if name == "all":
-        groups[0].wanted[:count] = True  # The sources' couplings to each other, once.
-    return tuple(groups)
-
-
-def _wanted(name: str, couplings: Any, ports: Sequence[Any], receivers: Sequence[Any]) -> np.ndarray:
-    shape = len(receivers), len(ports)
-    if name == "chosen" and (couplings.shape != shape or not couplings.any()):
-        raise InputError(f"couplings must be {shape[0]} × {shape[1]}, receivers × ports, and true somewhere")
-    if name != "pairs":
-        return couplings if name == "chosen" else np.ones(shape, bool)
-    if (owned := pairs(ports, receivers)) is None:
-        raise InputError(
-            f'couplings = "pairs" needs as many positions of receivers for each source, in the order of the sources; '
-            f"there are {stations(receivers)[-1] + 1:,} for {stations(ports)[-1] + 1:,}"
-        )
-    return owned
-
-
-def _split(members: np.ndarray, most: int) -> list[np.ndarray]:
-    return np.array_split(members, -(-len(members) // most))
-
-
-def note_on(couplings: str, groups: Sequence[Group]) -> str:
-    what = {
-        "pairs": "each source's couplings to its own receivers",
-        "receivers": "the couplings to the receivers",
-        "chosen": "the chosen couplings",
-    }
-    how = [f"in {len(groups):,} groups"] if len(groups) > 1 else []
+def _note_on(name: str, groups: Sequence[Group]) -> str:
+    ways = []
+    if len(groups) > 1:
+        ways.append(f"in {len(groups):,} groups")
     if groups[0].is_reciprocal:
-        how.append("with the receivers as the block")
-    return f'only {what[couplings]} are computed{", " * bool(how)}{" and ".join(how)}; couplings = "all" gives the rest'
-
-
-def _group(block: np.ndarray, others: np.ndarray, wanted: np.ndarray, is_reciprocal: bool) -> Group:
-    return Group(np.append(block, others), np.pad(wanted, ((len(block), 0), (0, 0))), is_reciprocal)
+        ways.append("with the receivers as the block")
+    how = f", {' and '.join(ways)}" if ways else ""
+    return f'only {_DESCRIPTIONS[name]} are computed{how}; couplings = "all" gives the rest'

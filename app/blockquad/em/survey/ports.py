@@ -9,7 +9,7 @@ from __future__ import annotations
 import reprlib
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -175,8 +175,14 @@ def described(port: Port) -> dict[str, Any]:
     return {"type": kind} | {name: np.asarray(value).tolist() for name, value in given.items()}
 
 
-def from_description(description: Mapping[str, Any], name: str) -> Any:
-    return _TYPES[description["type"]](name=name, **{key: value for key, value in description.items() if key != "type"})
+def recorded_ports(info: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
+    """The inverse of `described`, for all the ports and receivers in a model's `info`; none if it has no geometry."""
+    ports = []
+    for description, name in zip(info.get("geometry") or (), names, strict=False):
+        arguments = dict(description)
+        kind = _TYPES[arguments.pop("type")]
+        ports.append(kind(name=name, **arguments))
+    return ports
 
 
 _TYPES: dict[str, Any] = {kind.__name__: kind for kind in (Point, MagneticDipole, ElectricDipole, Wire, Loop)}

@@ -1,4 +1,4 @@
-"""The choice of route."""
+"""The choice of method, on real problems."""
 
 import re
 import warnings
@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import blockquad as bq
-from blockquad.jobs import plan
+from blockquad.jobs import estimates
 from blockquad.parallel import memory
 from blockquad.solvers import direct
 from references import assert_bounded, laplacian_2d, transfer, units
@@ -39,7 +39,7 @@ def test_a_factor_that_does_not_fit_gives_way_unless_it_was_asked_for(monkeypatc
 
 def test_no_pole_is_planned_for_speed_without_the_memory_for_its_basis(monkeypatch):
     assert route("maxwell3d", "evaluate.shifts=[1e-3]") == "iterative"
-    monkeypatch.setattr(plan, "available_bytes", lambda comm: 1e9)
+    monkeypatch.setattr(estimates, "available_bytes", lambda comm: 1e9)
     assert route("maxwell3d", "evaluate.shifts=[1e-3]") == "plain"
 
 

@@ -7,18 +7,47 @@ from collections.abc import Collection
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause; in a collective call every rank raises it."""
+    """Bad input. The message names the cause. In a collective call every rank raises it.
+
+    Examples
+    --------
+    >>> import numpy as np, blockquad as bq
+    >>> bq.reduce(np.eye(2), np.ones(3), shifts=[1])
+    Traceback (most recent call last):
+    blockquad.errors.InputError: B has 3 rows, but A has 2
+    """
 
 
 class OutputError(OSError):
-    """A file could not be written. Whatever stood at its path before is whole."""
+    """A file could not be written. Whatever stood at its path before is whole.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> issubclass(bq.OutputError, OSError)
+    True
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate than was asked, or than it may look."""
+    """A result is less accurate than was asked, or than it may look.
+
+    Attributes
+    ----------
+    stopped : str or None
+        If a run has fallen short of its tolerance, what stopped it, as in ``info["stopped"]``.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, blockquad as bq
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", bq.AccuracyWarning)
+    ...     model = bq.reduce(np.diag([1.0, 2.0, 3.0]), np.ones(3), shifts=[1], max_steps=1)
+    >>> caught[0].message.stopped
+    'max_steps'
+    """
 
     stopped: str | None = None
-    """If a run has fallen short of its tolerance, what stopped it."""
 
 
 def warn(warning: str | AccuracyWarning) -> None:

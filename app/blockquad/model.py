@@ -186,7 +186,7 @@ class Model:
         >>> coils = [bq.MagneticDipole([x, 0, 0], "z") for x in (-25, 25)]
         >>> model = bq.reduce(earth, coils, frequencies=[1e3])
         >>> print(f"{model.frequency_response([1e3]).value[0, 1, 0]:.1e} A/m")
-        -8.8e-07+2.9e-08j A/m
+        -1.0e-06+3.9e-08j A/m
         """
         return self._estimate("frequency", Request(frequencies=frequencies, secondary=self._is_secondary(secondary)))
 
@@ -223,7 +223,7 @@ class Model:
         >>> coils = [bq.MagneticDipole([x, 0, 0], "z") for x in (-25, 25)]
         >>> model = bq.reduce(earth, coils, times=[1e-4], waveform="off")
         >>> print(f"{model.transient([1e-4], 'off').value[0, 1, 0]:.1e} A/m")
-        7.8e-08 A/m
+        2.6e-07 A/m
         """
         if waveform is _IMPULSE:
             Request.recorded(self.info).warn_unless_impulse(derivative, "pass the waveform")
@@ -253,7 +253,7 @@ class Model:
         >>> source, coil = (bq.MagneticDipole([x, 0], "z", height=20) for x in (-5, 5))
         >>> model = bq.reduce(earth, [source], receivers=[coil], frequencies=[2e3], secondary=True)
         >>> print(model.ppm([2e3]).value[0, 1, 0].round(-2))
-        (1500+2800j)
+        (2100+3300j)
         """
         return in_ppm(self.frequency_response(frequencies, secondary=True), ports_of(self))
 
@@ -341,7 +341,7 @@ class Model:
         >>> model = bq.reduce(np.diag([1.0, 2.0, 3.0]), np.ones(3), shifts=[1])
         >>> early = model.truncated(1).resolvent([1])
         >>> print(early.value.round(3), early.error.round(3))
-        [[[1.062]]] [0.063]
+        [[[1.045]]] [0.045]
         """
         if not isinstance(steps, Integral) or not min(1, self.steps) <= steps <= self.steps:
             raise InputError(f"the model has {self.steps} steps, so it cannot be truncated to {steps!r}")

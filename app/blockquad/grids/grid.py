@@ -41,13 +41,28 @@ def along(values: np.ndarray, axis: int, dimension: int = 3) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Cell widths along x, y and perhaps z, each in order of ascending coordinate. z points up."""
+    """A tensor grid in two or three dimensions, with z up. `Grid.padded` makes the usual kind.
+
+    Parameters
+    ----------
+    widths : sequence of 2 or 3 array_like
+        The cell widths along x, y and perhaps z, in m. Each goes in the order of ascending coordinate.
+    origin : sequence of float
+        The corner with the lowest coordinates, in m.
+    padding : tuple of int, optional
+        How many cells at each end of each axis only stand in for infinity. By default that is judged from the widths.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> grid = bq.Grid(([10, 10, 20], [5, 5]), origin=(0, -5))
+    >>> print(grid.shape, grid.nodes[0])
+    (3, 2) [ 0. 10. 20. 40.]
+    """
 
     widths: tuple[np.ndarray, ...]
     origin: tuple[float, ...]
-    """The corner with the lowest coordinates."""
     padding: tuple[int, ...] | None = field(default=None, kw_only=True)
-    """How many cells at each end of each axis only stand in for infinity; None to judge that from the widths."""
 
     def __post_init__(self) -> None:
         widths = _checked_widths(self.widths)
@@ -70,10 +85,32 @@ class Grid:
         *,
         growth: ArrayLike | None = None,
     ) -> Grid:
-        """A uniform core about `centre`, with `padding` growing cells on each side. `cells` includes the padding.
+        """Make a uniform core with growing cells around it.
 
-        Padding cell k is step·qᵏ wide, where q is `growth`, by default the optimal exp(π/√padding).
         All arguments but `cells` may be one number, or one for each axis.
+
+        Parameters
+        ----------
+        cells : sequence of 2 or 3 int
+            The cells along each axis, with the padding.
+        step : array_like, default 1
+            The width of the core's cells, in m.
+        padding : array_like, default 0
+            The growing cells on each side.
+        centre : array_like, default 0
+            Of the core, in m.
+        growth : array_like, optional
+            Padding cell k is step·growthᵏ wide. The default is the optimal exp(π/√padding).
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> print(bq.Grid.padded([6, 6], step=10, padding=2, growth=2).widths[0])
+        [40. 20. 10. 10. 20. 40.]
         """
         if np.shape(finite(cells, "cells")) not in [(2,), (3,)]:
             raise InputError(f"cells must be 2 or 3 counts, one for each axis, not {reprlib.repr(cells)}")
@@ -93,7 +130,27 @@ class Grid:
     def around(
         cls, widths: Sequence[ArrayLike], origin: ArrayLike, padding: ArrayLike, *, growth: ArrayLike | None = None
     ) -> Grid:
-        """The core with these widths and this lowest corner, and `padding` more cells on each side, as in `padded`."""
+        """Put growing cells around a core of any widths.
+
+        Parameters
+        ----------
+        widths : sequence of 2 or 3 array_like
+            Of the core's cells, in m.
+        origin : array_like
+            The core's lowest corner, in m.
+        padding, growth : array_like
+            As for `padded`.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> print(bq.Grid.around([[1, 2], [1, 1]], origin=0, padding=1, growth=3).nodes[0])
+        [-3.  0.  1.  3.  9.]
+        """
         core = _checked_widths(widths)
         pads = _counts(padding, len(core), "padding")
         optimal = np.exp(np.pi / np.sqrt(np.maximum(pads, 1)))
@@ -109,7 +166,24 @@ class Grid:
 
     @classmethod
     def of(cls, mesh: Any) -> Grid:
-        """`mesh` itself if it is a Grid, or the grid of a `discretize` or `emg3d` TensorMesh."""
+        """Take another package's mesh as a Grid.
+
+        Parameters
+        ----------
+        mesh : Grid or TensorMesh
+            A mesh of discretize or emg3d must not be rotated.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> grid = bq.Grid.padded([4, 4])
+        >>> bq.Grid.of(grid) is grid
+        True
+        """
         if isinstance(mesh, cls):
             return mesh
         if not any(kind.__name__ == "TensorMesh" for kind in type(mesh).__mro__):

@@ -24,14 +24,28 @@ AIR_CONDUCTIVITY = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """A background with layers and boxes laid over it; later regions win.
+    """The conductivity of an earth: a background, with layers and boxes laid over it.
 
-    Values are conductivities in S/m, or resistivities in Ω·m with `resistivity=True`. The background is a number, an
-    array with the grid's shape, or a flat array in `discretize`'s order (x fastest, then y, then z upwards). For
-    anisotropy give a list of two of those (horizontal, vertical) or three (x, y, z), or `discretize`'s cells × 3 array.
+    Parameters
+    ----------
+    background : float, array_like, or list of 2 or 3 of those
+        In S/m. An array has the grid's shape, or is flat in discretize's order: x fastest, then y, then z upwards.
+        For anisotropy give a list [horizontal, vertical] or [x, y, z], or discretize's array of cells × 3.
+    regions : sequence of Box and Layer, optional
+        Later ones win. Each takes the cells whose centre it covers, unless `blend` is set.
+    resistivity : bool, default False
+        All values are resistivities in Ω·m.
+    inactive : sequence of float, optional
+        Values in the background's arrays that mean air, such as [-100, 0, nan].
+    blend : bool, default False
+        Average each region into the cells that it cuts.
 
-    inactive: values in the background's arrays that mean air, such as [-100, 0, nan].
-    blend: average a region into the cells that it cuts, in place of giving it those whose centre it covers.
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> land = bq.Medium(100, [bq.Layer(1e8, bottom=0), bq.Box(1, x=(-20, 20), z=(-40, -20))], resistivity=True)
+    >>> bq.Maxwell3D(bq.Grid.padded([12, 12, 12], 10.0), land).contrast()
+    100000000.0
     """
 
     background: Any
@@ -43,7 +57,26 @@ class Medium:
 
     @classmethod
     def on(cls, grid: Grid, conductivity: Any) -> Medium:
-        """A Medium, number or array, checked against `grid` and with one background for each axis, as `at` needs."""
+        """Check a conductivity against a grid, as an operator does.
+
+        Parameters
+        ----------
+        grid : Grid
+        conductivity : Medium, or anything that a Medium takes as its background
+
+        Returns
+        -------
+        Medium
+            With its arrays in the grid's shape, as `at` and `extremes` need them.
+
+        Examples
+        --------
+        >>> import numpy as np, blockquad as bq
+        >>> grid = bq.Grid.padded([4, 4])
+        >>> medium = bq.Medium.on(grid, bq.Medium(1.0, [bq.Box(5.0, x=(0, 2))]))
+        >>> medium.regions[0].value
+        (5.0, 5.0, 5.0)
+        """
         medium = conductivity if isinstance(conductivity, cls) else cls(conductivity)
         what = "resistivity" if medium.resistivity else "conductivity"
         medium = replace(medium, inactive=_markers(medium.inactive))
@@ -60,7 +93,29 @@ class Medium:
         return replace(medium, background=background, regions=tuple(medium.regions))
 
     def at(self, grid: Grid, axis: int, cells: Sequence[np.ndarray]) -> np.ndarray:
-        """σ along `axis`, in S/m, at the cells with these indices, in a shape that broadcasts to theirs."""
+        """Give the conductivity of some cells, for a Medium that `on` has made.
+
+        Parameters
+        ----------
+        grid : Grid
+        axis : int
+            The direction of the current: 0, 1 or 2.
+        cells : sequence of ndarray of int
+            The cells' indices along each axis, which broadcast against each other.
+
+        Returns
+        -------
+        ndarray
+            In S/m, in a shape that broadcasts to that of the indices.
+
+        Examples
+        --------
+        >>> import numpy as np, blockquad as bq
+        >>> grid = bq.Grid.padded([4, 4])
+        >>> medium = bq.Medium.on(grid, bq.Medium(1.0, [bq.Box(5.0, x=(0, 2))]))
+        >>> print(medium.at(grid, 0, [np.arange(4), np.array(0)]))
+        [1. 1. 5. 5.]
+        """
         below, sigmas = conductivities(self, axis, cells)
         if self.blend:
             return blended(grid, cells, below, self.regions, sigmas, axis)
@@ -68,7 +123,27 @@ class Medium:
         return painted(centres, below, self.regions, sigmas)
 
     def extremes(self, grid: Grid, lines: slice | None = None) -> tuple[float, float]:
-        """The least and the greatest σ of any cell along any axis, or of those with these indices along y."""
+        """Find the least and the greatest conductivity of any cell along any axis, for a Medium that `on` has made.
+
+        Parameters
+        ----------
+        grid : Grid
+        lines : slice, optional
+            Look only at the cells with these indices along y.
+
+        Returns
+        -------
+        low, high : float
+            In S/m.
+
+        Examples
+        --------
+        >>> import numpy as np, blockquad as bq
+        >>> grid = bq.Grid.padded([4, 4])
+        >>> medium = bq.Medium.on(grid, bq.Medium(1.0, [bq.Box(5.0, x=(0, 2))]))
+        >>> medium.extremes(grid)
+        (1.0, 5.0)
+        """
         low, high = math.inf, 0.0
         planes, *others = (self._distinct(grid, axis) for axis in range(len(grid.shape)))
         others[0] = others[0] if lines is None else np.arange(lines.start, lines.stop)

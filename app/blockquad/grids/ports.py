@@ -30,7 +30,21 @@ class Port(Protocol):
 
 @dataclass(frozen=True)
 class Point:
-    """A unit point source of 2D diffusion at (x, y)."""
+    """A unit point source of 2D diffusion. As a receiver it gives u.
+
+    Parameters
+    ----------
+    at : array_like, shape (2,)
+        Its position [x, y].
+    name : str, optional
+        For tables, plots and `Model.names`.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> bq.Point([3, -1], name="left").at
+    (3.0, -1.0)
+    """
 
     at: Any
     _: KW_ONLY
@@ -42,6 +56,7 @@ class Point:
 
     @property
     def points(self) -> tuple[tuple[float, ...], ...]:
+        """Its one position, as a path."""
         return (self.at,)
 
 

@@ -22,7 +22,21 @@ UNBOUNDED = (-math.inf, math.inf)
 
 @dataclass(frozen=True)
 class Box:
-    """The cells whose centre lies within the spans. `value` is one number, [horizontal, vertical] or [x, y, z]."""
+    """A region of a `Medium` whose faces follow the axes.
+
+    Parameters
+    ----------
+    value : float or sequence of float
+        The conductivity in S/m, or the resistivity in Ω·m if the Medium says so. It is one number,
+        [horizontal, vertical] or [x, y, z].
+    x, y, z : pair of float, optional
+        [low, high] along each axis, in m. By default the box has no end along that axis.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> reservoir = bq.Box(0.01, x=(-500, 500), y=(-500, 500), z=(-1100, -1000))
+    """
 
     value: Any
     _: KW_ONLY
@@ -36,7 +50,24 @@ class Box:
             object.__setattr__(self, name, _span(getattr(self, name), name))
 
     def covers(self, centres: Sequence[np.ndarray]) -> np.ndarray:
-        """Which of the points are inside, in the smallest shape that broadcasts to theirs."""
+        """Tell which points are inside.
+
+        Parameters
+        ----------
+        centres : sequence of ndarray
+            The points' x, y and z in m, which broadcast against each other.
+
+        Returns
+        -------
+        ndarray of bool
+            In the smallest shape that broadcasts to theirs.
+
+        Examples
+        --------
+        >>> import numpy as np, blockquad as bq
+        >>> print(bq.Box(1.0, x=(0, 2)).covers([np.array([1, 3]), np.array(0)]))
+        [ True False]
+        """
         inside = np.array(True)
         for centre, (low, high) in zip(centres, (self.x, self.y, self.z), strict=False):
             within = (low <= centre) & (centre <= high)
@@ -49,9 +80,25 @@ class Box:
 
 @dataclass(frozen=True)
 class Layer:
-    """The cells whose centre lies between two parallel planes, which cross x = y = 0 at the heights `top` and `bottom`.
+    """A region of a `Medium` between two parallel planes.
 
-    The planes descend by `dip` degrees towards `azimuth`, which is in degrees from x towards y.
+    Parameters
+    ----------
+    value : float or sequence of float
+        The conductivity in S/m, or the resistivity in Ω·m if the Medium says so. It is one number,
+        [horizontal, vertical] or [x, y, z]. A dipping layer must be isotropic.
+    top, bottom : float, optional
+        The heights at which the planes cross x = y = 0, in m. By default the layer has no end on that side.
+    dip : float, default 0
+        By how many degrees the planes descend towards `azimuth`.
+    azimuth : float, default 0
+        In degrees from x towards y.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> air = bq.Layer(1e-8, bottom=0)
+    >>> clay = bq.Layer(0.1, top=-35, bottom=-50, dip=5)
     """
 
     value: Any
@@ -74,7 +121,24 @@ class Layer:
             )
 
     def covers(self, centres: Sequence[np.ndarray]) -> np.ndarray:
-        """Which of the points are inside, in the smallest shape that broadcasts to theirs."""
+        """Tell which points are inside.
+
+        Parameters
+        ----------
+        centres : sequence of ndarray
+            The points' x, y and z in m, which broadcast against each other.
+
+        Returns
+        -------
+        ndarray of bool
+            In the smallest shape that broadcasts to theirs.
+
+        Examples
+        --------
+        >>> import numpy as np, blockquad as bq
+        >>> print(bq.Layer(1.0, top=0).covers([np.array(0), np.array(0), np.array([-1, 1])]))
+        [ True False]
+        """
         x, y, z = centres
         if self.dip:
             z = z + sindg(self.dip) / cosdg(self.dip) * (x * cosdg(self.azimuth) + y * sindg(self.azimuth))

@@ -66,10 +66,12 @@ class Graph:
 
     @property
     def nodes(self) -> int:
+        """The number of nodes."""
         return len(self.labels)
 
     @property
     def edges(self) -> int:
+        """The number of edges."""
         return self.adjacency.nnz // 2
 
     def rows(self, labels: Sequence[str]) -> np.ndarray:
@@ -112,7 +114,27 @@ class Graph:
 
 
 def laplacian(graph: Graph, *, normalised: bool = True) -> sp.csr_matrix:
-    """I − D^(−1/2) W D^(−1/2), or else D − W, for the weights W and the degrees D. An isolated node has a zero row."""
+    """Build a graph's Laplacian, from its weights W and its degrees D. An isolated node has a zero row.
+
+    Parameters
+    ----------
+    graph : Graph
+        From `read_graph`.
+    normalised : bool, default True
+        I − D^(−1/2)·W·D^(−1/2) if true, and else D − W.
+
+    Returns
+    -------
+    scipy.sparse.csr_matrix, shape (n, n)
+
+    Examples
+    --------
+    >>> import pathlib, blockquad as bq
+    >>> _ = pathlib.Path("path.txt").write_text('''a b
+    ... b c''')
+    >>> print(bq.laplacian(bq.read_graph("path.txt"), normalised=False).toarray()[1])
+    [-1.  2. -1.]
+    """
     weights = graph.adjacency
     degrees = weights @ np.ones(graph.nodes)
     if not np.isfinite(degrees).all():

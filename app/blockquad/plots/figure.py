@@ -44,14 +44,33 @@ def plot(
     section: str | None = None,
     name: str | None = None,
 ) -> Figure:
-    """A matplotlib figure of a model, as `blockquad plot` draws it. It is not shown and not saved.
+    """Draw a model, as `blockquad plot` does. The figure is not shown and not saved.
 
-    panel: "sensitivity", "survey", "response", "convergence" or "medium"; by default all that apply.
-    entries: the response's curves, as pairs of a receiver's and a source's name; by default the strongest couplings.
-    shifts, frequencies, times: the points of the curves; by default a sweep around those of the run.
-    waveform, derivative, secondary: by default as in the run.
-    section: where the sensitivities are cut, such as "z=-100".
-    name: for the title; by default the problem's.
+    Parameters
+    ----------
+    model : Model
+    panel : {"sensitivity", "survey", "response", "convergence", "medium"}, optional
+        By default all that apply.
+    entries : sequence of pairs of str, optional
+        The response's curves, each as a receiver's and a source's name. By default the strongest couplings.
+    shifts, frequencies, times : array_like, optional
+        The points of the curves, with frequencies in Hz and times in s. By default a sweep around those of the run.
+    waveform, derivative, secondary : optional
+        As for `Model.transient`. By default they are as in the run.
+    section : str, optional
+        Where the sensitivities are cut, such as "z=-100".
+    name : str, optional
+        For the title. By default the problem's.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np, blockquad as bq
+    >>> model = bq.reduce(np.diag([1.0, 3.0]), np.ones(2), shifts=[1j])
+    >>> bq.plot(model, panel="response").savefig("response.png")
     """
     if not isinstance(model, Model):
         raise InputError(f"plot takes a Model, not a {type(model).__name__}; load reads one from a file")

@@ -21,7 +21,29 @@ Line = tuple[str, list[str]]  # where it stands, for messages, and its fields
 
 
 def read_mesh(path: str | Path) -> Grid:
-    """Read a 3D tensor mesh: cell counts; the top south-west corner; widths to the east, the north and downwards."""
+    """Read a 3D tensor mesh of the UBC-GIF codes.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file has the cell counts, the top south-west corner, and the widths to the east, the north and downwards.
+
+    Returns
+    -------
+    Grid
+        In m, with z up.
+
+    Examples
+    --------
+    >>> import pathlib, blockquad as bq
+    >>> _ = pathlib.Path("mesh.msh").write_text('''2 2 2
+    ... 0 0 100
+    ... 2*50
+    ... 2*50
+    ... 10 30''')
+    >>> print(bq.read_mesh("mesh.msh").nodes[2])
+    [ 60.  90. 100.]
+    """
     lines = _mesh_lines(path)
     where, fields = _next(lines, path, "the numbers of cells")
     if len(fields) != 3 or not all(re.fullmatch("[0-9]{1,30}", field) for field in fields):
@@ -50,9 +72,27 @@ def read_mesh(path: str | Path) -> Grid:
 
 
 def read_model(path: str | Path, grid: Grid) -> np.ndarray:
-    """Read one value a cell, listed with z fastest from the top down, then x, then y. Returns [nx, ny, nz], z up.
+    """Read a model of the UBC-GIF codes: one value for each cell.
 
-    Values that mark inactive cells, NaN among them, are left for a Medium's `inactive`.
+    Parameters
+    ----------
+    path : str or Path
+        The file lists the values with z fastest from the top down, then x, then y.
+    grid : Grid
+        The model's mesh.
+
+    Returns
+    -------
+    ndarray, shape (nx, ny, nz)
+        In the file's units, with z up. Values that mark inactive cells, NaN among them, are left
+        for a Medium's `inactive`.
+
+    Examples
+    --------
+    >>> import pathlib, blockquad as bq
+    >>> _ = pathlib.Path("model.con").write_text("1 2 3 4 5 6 7 8")
+    >>> print(bq.read_model("model.con", bq.Grid.padded([2, 2, 2]))[0, 0])
+    [2. 1.]
     """
     values, (nx, ny, nz) = np.concatenate(list(model_pieces(path, grid))), grid.shape
     return np.ascontiguousarray(values.reshape(ny, nx, nz).transpose(1, 0, 2)[:, :, ::-1])

@@ -30,37 +30,52 @@ def earth(model: Any, mesh: Any, mu: float) -> tuple[Grid, Medium, float]:
         raise InputError("the emg3d Model has an epsilon_r, but there are no displacement currents here; leave it out")
     if model.mu_r is not None and np.ptp(model.mu_r) > 0:
         raise InputError("the emg3d Model's mu_r differs between cells, but the permeability must be uniform")
-    x, y, z = model.property_x, model.property_y, model.property_z
-    own = Grid.of(model.grid)
-    grid = own if mesh is None else Grid.of(mesh)
-    sigmas = {
-        id(part): volume_average(model.map.backward(np.asarray(part)), own, grid)
-        for part in (x, y, z)
-        if part is not None
-    }
-    medium = Medium([sigmas[id(x if part is None else part)] for part in ((x,) if len(sigmas) == 1 else (x, y, z))])
-    return grid, medium, mu * (1.0 if model.mu_r is None else float(np.max(model.mu_r)))
+    model_grid = Grid.of(model.grid)
+    grid = model_grid if mesh is None else Grid.of(mesh)
+
+    def conductivity(values: Any) -> np.ndarray:
+        return volume_average(model.map.backward(np.asarray(values)), model_grid, grid)
+
+    along_x = conductivity(model.property_x)
+    others = [
+        along_x if values is None or values is model.property_x else conductivity(values)
+        for values in (model.property_y, model.property_z)
+    ]
+    is_isotropic = all(values is along_x for values in others)
+    relative_mu = 1.0 if model.mu_r is None else float(np.max(model.mu_r))
+    return grid, Medium([along_x] if is_isotropic else [along_x, *others]), mu * relative_mu
 
 
 def ports_of(sources: Any, receivers: Any) -> tuple[Any, Any]:
-    """Each may be a list, a dict by name, or one. A relative receiver becomes one for each source. Others pass."""
-    theirs, listeners = _named(sources), _named(receivers)
-    if theirs is not None:
-        if any(_is(source, "Receiver") and source.relative for _, source in theirs):
+    """As lists of our ports. Each may be given as a list, as a dict by name, or alone. Anything else passes."""
+    named_sources = _named(sources)
+    named_receivers = _named(receivers)
+    if named_sources is not None:
+        if any(_is_relative(source) for _, source in named_sources):
             raise InputError("a relative receiver of emg3d has no place of its own as a port; give it in receivers")
-        sources = [_port(source, name) for name, source in theirs]
-    if listeners is not None:
+        sources = [_port(source, name) for name, source in named_sources]
+    if named_receivers is not None:
         receivers = []
-        for index, (name, receiver) in enumerate(listeners):
-            if not (_is(receiver, "Receiver") and receiver.relative):
-                receivers.append(_port(receiver, name))
-            elif theirs is None or not all(_is(source, "Source") for _, source in theirs):
-                raise InputError("a relative receiver of emg3d needs its sources too")
+        for index, (name, receiver) in enumerate(named_receivers):
+            if _is_relative(receiver):
+                receivers += _beside_each_source(receiver, name or f"R{index}", named_sources)
             else:
-                for place, (own, source) in enumerate(theirs):
-                    port = _port(receiver, f"{name or f'R{index}'} of {own or place}")
-                    receivers.append(replace(port, at=receiver.center_abs(source)))
+                receivers.append(_port(receiver, name))
     return sources, receivers
+
+
+def _is_relative(given: Any) -> bool:
+    """Whether it is a receiver that moves with the source."""
+    return _is(given, "Receiver") and bool(given.relative)
+
+
+def _beside_each_source(receiver: Any, name: str, sources: list[tuple[str | None, Any]] | None) -> list[Any]:
+    if sources is None or not all(_is(source, "Source") for _, source in sources):
+        raise InputError("a relative receiver of emg3d needs its sources too")
+    return [
+        replace(_port(receiver, f"{name} of {source_name or index}"), at=receiver.center_abs(source))
+        for index, (source_name, source) in enumerate(sources)
+    ]
 
 
 def _is(given: Any, name: str) -> bool:

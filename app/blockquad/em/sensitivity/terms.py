@@ -1,9 +1,18 @@
-"""One basis's part of the derivatives. With X(s) = VᵀY(s), dF = −s·XᵀdM·X + dBᵀX + XᵀdB, and neither needs a solve."""
+"""One Krylov basis's part of the derivatives of the data.
+
+With the solutions X(s) = (K + sM)⁻¹B for the sources and receivers, F = BᵀX changes by
+
+    dF = −s·XᵀdM·X + dBᵀX + XᵀdB
+
+The basis holds X already, as X = VᵀY(s) for its Ritz vectors V, so this needs no solve. dM is the change in the
+diagonal mass. dB is that in the weights of electric dipoles beside a jump in conductivity. cells.py gives both.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -18,110 +27,142 @@ NUMBERS_AT_A_TIME = 1 << 21
 
 @dataclass(frozen=True)
 class Modes:
-    """A band's Ritz vectors, in which the solutions are outputs/(1 − nodes + nodes·s/pole)."""
+    """The N Ritz pairs of one pole's basis."""
 
     vectors: np.ndarray
-    """N × the kept rows, in the units of the fields."""
+    """V: N × the kept rows, in the units of the fields."""
     nodes: np.ndarray
+    """The Ritz values θ of (K + pole·M)⁻¹·pole·M."""
     outputs: np.ndarray
-    """The group's members × N."""
+    """BᵀVᵀ: the group's members × N."""
     pole: float
 
     def solutions(self, shifts: np.ndarray) -> np.ndarray:
+        """Y(s)ᵀ = outputs/(1 − θ + θ·s/pole), as shifts × members × N."""
         return self.outputs / (1 - self.nodes + (shifts / self.pole)[:, None] * self.nodes)[:, None]
+
+
+class _Batch(NamedTuple):
+    """Some of a term's shifts."""
+
+    indices: np.ndarray
+    solutions: np.ndarray
+    """Y(s)ᵀ of all the members."""
+    to_si: np.ndarray
+    """Shifts × members × block: what turns dF into the change of a field."""
+    true_shifts: np.ndarray
+    """The s of K + sM, shaped to broadcast like those."""
 
 
 @dataclass(frozen=True)
 class Term:
-    """The data at `places` gain Σ weights·factors·dF over the shifts, or its real part. Methods are collective."""
+    """The data at `places` gain Σ weights·to_si·dF over the shifts, or its real part. Methods are collective."""
 
     modes: Modes
     group: Group
     slopes: Slopes
     comm: MPI.Comm
     places: np.ndarray
+    """The indices of its points among all."""
     shifts: np.ndarray
-    """From `lowest`, as the pole is."""
+    """Measured from `lowest`, as the pole is."""
     lowest: float
     weights: np.ndarray
     """Places × shifts."""
     factors: np.ndarray
-    """Members × block, with 0 for an entry that is not wanted."""
-    rates: np.ndarray
-    """For each member, the power of s in its row."""
+    """Members × block: the conversion to SI apart from s, and 0 for an entry that is not wanted."""
+    powers_of_s: np.ndarray
+    """For each member: 1 if it receives E, and else 0."""
 
-    def forward(self, mass: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Places × members × block, for these changes in the mass and in the dipoles' weights."""
-        vectors, ports = self.modes.vectors, self.factors.shape[1]
-        projected = np.zeros((len(vectors), len(vectors)))
-        for rows in _pieces(len(mass), ROWS_AT_A_TIME):
-            projected += (vectors[:, rows] * mass[rows]) @ vectors[:, rows].T
-        taps = self._owned(weights) @ vectors[:, self.slopes.places].T
-        projected, taps = self.comm.allreduce(projected), self.comm.allreduce(taps)
-        found = np.zeros((len(self.places), *self.factors.shape), complex)
-        for part, y, in_si in self._by_shifts():
-            sources = y[:, :ports].reshape(-1, len(vectors))
-            moved = (sources.real @ projected + 1j * (sources.imag @ projected)).reshape(len(y), ports, -1)
-            moved = taps[:ports] - (self.shifts[part] - self.lowest)[:, None, None] * moved
-            found += np.tensordot(
-                self.weights[:, part], in_si * (y @ moved.swapaxes(1, 2) + taps @ y[:, :ports].swapaxes(1, 2)), 1
-            )
-        return found
+    def forward(self, mass_change: np.ndarray, weight_change: np.ndarray) -> np.ndarray:
+        """The change in the data for dM and dB, as places × members × block."""
+        vectors = self.modes.vectors
+        order = len(vectors)
+        width = self.group.width
+        projected_mass = np.zeros((order, order))  # V·dM·Vᵀ
+        for rows in _pieces(len(mass_change), ROWS_AT_A_TIME):
+            projected_mass += (vectors[:, rows] * mass_change[rows]) @ vectors[:, rows].T
+        projected_mass = self.comm.allreduce(projected_mass)
+        output_change = self._by_member(weight_change) @ vectors[:, self.slopes.places].T  # dBᵀVᵀ
+        output_change = self.comm.allreduce(output_change)
+
+        change = np.zeros((len(self.places), *self.factors.shape), complex)
+        for batch in self._batches(np.arange(len(self.shifts))):
+            sources = batch.solutions[:, :width]
+            times_mass = _times_real(sources.reshape(-1, order), projected_mass).reshape(len(sources), width, -1)
+            source_side = output_change[:width] - batch.true_shifts * times_mass
+            df = batch.solutions @ source_side.swapaxes(1, 2) + output_change @ sources.swapaxes(1, 2)
+            change += np.tensordot(self.weights[:, batch.indices], batch.to_si * df, 1)
+        return change
 
     def backward(self, dual: np.ndarray, *, cut: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients of Re Σ dual·forward by its two arguments. Eigenvalues below the share `cut` are dropped."""
-        vectors, ports = self.modes.vectors, self.factors.shape[1]
-        projected, taps = np.zeros((len(vectors), len(vectors))), np.zeros(self.modes.outputs.shape)
-        for part, y, in_si in self._by_shifts(np.flatnonzero(self.weights[dual.any(axis=(1, 2))].any(axis=0))):
-            sums = in_si * np.tensordot(self.weights[:, part], dual, (0, 0))
-            heard = sums.swapaxes(1, 2) @ y
-            taps += (sums @ y[:, :ports]).real.sum(axis=0)
-            taps[:ports] += heard.real.sum(axis=0)
-            projected -= np.tensordot(
-                (self.shifts[part] - self.lowest)[:, None, None] * heard, y[:, :ports], ([0, 1], [0, 1])
-            ).real
-        if cut:
-            values, directions = np.linalg.eigh((projected + projected.T) / 2)
-            kept = np.abs(values) > cut * np.abs(values).max(initial=0)
-        mass = np.empty(vectors.shape[1])
-        for rows in _pieces(len(mass), ROWS_AT_A_TIME):
-            if cut:
-                mass[rows] = values[kept] @ (directions[:, kept].T @ vectors[:, rows]) ** 2
-            else:
-                mass[rows] = np.einsum("ij,ij->j", projected @ vectors[:, rows], vectors[:, rows])
-        return mass, np.einsum("ij,ji->i", self._owned(1.0).T @ taps, vectors[:, self.slopes.places])
+        """The transpose of `forward`: the gradients of Re Σ dual·forward by dM and by dB.
 
-    def rows(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-        """If each place has one shift: a place, a column, its wanted rows, and their derivatives by the cells."""
-        slopes, vectors, owned = self.slopes, self.modes.vectors, self._owned(1.0).toarray()
+        With a `cut`, the eigenvalues below that share of the largest are dropped from the small matrix of the first.
+        """
+        vectors = self.modes.vectors
+        width = self.group.width
+        by_projected_mass = np.zeros((len(vectors), len(vectors)))
+        by_outputs = np.zeros(self.modes.outputs.shape)
+        needed_shifts = np.flatnonzero(self.weights[dual.any(axis=(1, 2))].any(axis=0))
+        for batch in self._batches(needed_shifts):
+            sources = batch.solutions[:, :width]
+            by_df = batch.to_si * np.tensordot(self.weights[:, batch.indices], dual, (0, 0))
+            adjoints = by_df.swapaxes(1, 2) @ batch.solutions  # for each source, the weighted sum of its receivers
+            by_outputs += (by_df @ sources).real.sum(axis=0)
+            by_outputs[:width] += adjoints.real.sum(axis=0)
+            by_projected_mass -= np.tensordot(batch.true_shifts * adjoints, sources, ([0, 1], [0, 1])).real
+        by_weights = np.einsum("ij,ji->i", self._by_member(1.0).T @ by_outputs, vectors[:, self.slopes.places])
+        return _diagonal_of_expansion(vectors, by_projected_mass, cut), by_weights
+
+    def jacobian_rows(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
+        """For a term whose places each have one shift: a place, a source, its receivers, and their rows of J."""
+        slopes = self.slopes
+        owns_weight = self._by_member(1.0).toarray()
         for index, place in enumerate(self.places.tolist()):
-            [(at, [y], [in_si])] = self._by_shifts(np.flatnonzero(self.weights[index]))
-            fields, in_si = y.real @ vectors + 1j * (y.imag @ vectors), in_si * self.weights[index, at]
-            near = fields[:, slopes.places]
-            for column, wanted in enumerate(map(np.flatnonzero, self.group.wanted.T)):
-                by_mass = fields[wanted] * ((self.lowest - self.shifts[at]) * fields[column])
-                found = (
-                    by_mass @ slopes.mass
-                    + (owned[wanted] * near[column] + owned[column] * near[wanted]) @ slopes.weights
-                )
-                found = np.ascontiguousarray(in_si[wanted, column, None] * found)
-                self.comm.Allreduce(MPI.IN_PLACE, found)
-                yield place, column, wanted, found
+            [batch] = self._batches(np.flatnonzero(self.weights[index]))
+            fields = _times_real(batch.solutions[0], self.modes.vectors)
+            at_dipoles = fields[:, slopes.places]
+            to_data = batch.to_si[0] * self.weights[index, batch.indices]
+            for source in range(self.group.width):
+                receivers = np.flatnonzero(self.group.wanted[:, source])
+                by_mass = fields[receivers] * (-batch.true_shifts[0, 0] * fields[source])
+                by_weights = owns_weight[receivers] * at_dipoles[source] + owns_weight[source] * at_dipoles[receivers]
+                by_cells = by_mass @ slopes.mass + by_weights @ slopes.weights
+                rows = np.ascontiguousarray(to_data[receivers, source, None] * by_cells)
+                self.comm.Allreduce(MPI.IN_PLACE, rows)
+                yield place, source, receivers, rows
 
-    def _owned(self, values: np.ndarray | float) -> scipy.sparse.csr_matrix:
-        """Members × the dipoles' weights."""
+    def _by_member(self, values: np.ndarray | float) -> scipy.sparse.csr_matrix:
+        """Members × the dipoles' weights, with each value in the row of the member whose weight it is."""
         return scipy.sparse.csr_matrix((self.group.members[:, None] == self.slopes.owners) * values)
 
-    def _by_shifts(self, chosen: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Some shifts at a time: their places, the solutions, and what turns dF into SI."""
-        chosen = np.arange(len(self.shifts)) if chosen is None else chosen
-        for part in _pieces(len(chosen), max(1, NUMBERS_AT_A_TIME // max(self.modes.outputs.size, 1))):
-            shifts = self.shifts[chosen[part]].astype(complex)
-            yield (
-                chosen[part],
-                self.modes.solutions(shifts),
-                shifts[:, None, None] ** self.rates[:, None] * self.factors,
-            )
+    def _batches(self, indices: np.ndarray) -> Iterator[_Batch]:
+        for piece in _pieces(len(indices), max(1, NUMBERS_AT_A_TIME // max(self.modes.outputs.size, 1))):
+            own = indices[piece]
+            shifts = self.shifts[own].astype(complex)
+            to_si = shifts[:, None, None] ** self.powers_of_s[:, None] * self.factors
+            yield _Batch(own, self.modes.solutions(shifts), to_si, (self.shifts[own] - self.lowest)[:, None, None])
+
+
+def _times_real(left: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """left·real, without a complex copy of `real`."""
+    return left.real @ real + 1j * (left.imag @ real)
+
+
+def _diagonal_of_expansion(vectors: np.ndarray, matrix: np.ndarray, cut: float) -> np.ndarray:
+    """The diagonal of Vᵀ·matrix·V."""
+    diagonal = np.empty(vectors.shape[1])
+    pieces = _pieces(len(diagonal), ROWS_AT_A_TIME)
+    if not cut:
+        for rows in pieces:
+            diagonal[rows] = np.einsum("ij,ij->j", matrix @ vectors[:, rows], vectors[:, rows])
+        return diagonal
+    eigenvalues, eigenvectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    is_kept = np.abs(eigenvalues) > cut * np.abs(eigenvalues).max(initial=0)
+    for rows in pieces:
+        diagonal[rows] = eigenvalues[is_kept] @ (eigenvectors[:, is_kept].T @ vectors[:, rows]) ** 2
+    return diagonal
 
 
 def _pieces(count: int, step: int) -> Iterator[slice]:

@@ -45,6 +45,7 @@ class Dipole:
 
     @property
     def points(self) -> tuple[tuple[float, ...], ...]:
+        """Its one position, as a path."""
         return (self.at,)
 
     @classmethod
@@ -57,9 +58,31 @@ class Dipole:
         height: float | None = None,
         moment: float | None = None,
     ) -> list[Dipole]:
-        """A tool's three orthogonal dipoles, in the right-handed order x′, y′, z′, whose names end in x, y and z.
+        """Make a tool's three orthogonal dipoles, in the right-handed order x′, y′, z′.
 
         z′ is `axis`. y′ is level, along z × z′, and x′ = y′ × z′. For the default axis they are x, y and z.
+
+        Parameters
+        ----------
+        at : array_like, shape (3,)
+            Their position, in m.
+        axis : str or array_like, default "z"
+            A direction, in any form that a dipole takes.
+        name : str, optional
+            The names are this with x, y and z appended.
+        height, moment : float, optional
+            As for each dipole.
+
+        Returns
+        -------
+        list
+            Three dipoles of this class.
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> [coil.name for coil in bq.MagneticDipole.triaxial([0, 0, -50], [0, 60], name="T")]
+        ['Tx', 'Ty', 'Tz']
         """
         z = np.array(unit_vector(axis))
         y = np.array(unit_vector([-z[1], z[0], 0] if z[:2].any() else "y"))
@@ -71,20 +94,78 @@ class Dipole:
 
 
 class MagneticDipole(Dipole):
-    """A small coil. As a receiver it gives H along its direction."""
+    """A small coil. As a receiver it gives H along its direction, in A/m.
+
+    Parameters
+    ----------
+    at : array_like, shape (3,)
+        Its position [x, y, z], in m.
+    direction : str or array_like
+        "x", "-z" and the like; [azimuth from x towards y, elevation] in degrees; or a vector [x, y, z].
+    name : str, optional
+        For tables, plots and `Model.names`.
+    height : float, optional
+        In m above the ground, or below it if negative. Positions are then [x, y].
+    moment : float, optional
+        As a source, in A·m². By default 1.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> bq.MagneticDipole([0, 0], "z", height=30).direction
+    (0.0, 0.0, 1.0)
+    """
 
     kind = "magnetic"
 
 
 class ElectricDipole(Dipole):
-    """A short grounded wire. As a receiver it gives E along its direction."""
+    """A short grounded wire. As a receiver it gives E along its direction, in V/m.
+
+    Parameters
+    ----------
+    at : array_like, shape (3,)
+        Its position [x, y, z], in m.
+    direction : str or array_like
+        "x", "-z" and the like; [azimuth from x towards y, elevation] in degrees; or a vector [x, y, z].
+    name : str, optional
+        For tables, plots and `Model.names`.
+    height : float, optional
+        In m above the ground, or below it if negative. Positions are then [x, y].
+    moment : float, optional
+        As a source, in A·m. By default 1.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> bq.ElectricDipole([0, 0, -1000], [90, 0], moment=800).direction
+    (0.0, 1.0, 0.0)
+    """
 
     kind = "electric"
 
 
 @dataclass(frozen=True)
 class Wire:
-    """A wire through two or more points, grounded at both ends. As a receiver it gives the mean E along itself."""
+    """A wire that is grounded at both ends. As a receiver it gives the mean E along itself, in V/m.
+
+    Parameters
+    ----------
+    points : array_like, shape (k, 3)
+        Two or more positions along it, in m. The current flows from the first to the last.
+    name : str, optional
+        For tables, plots and `Model.names`.
+    height : float, optional
+        In m above the ground, or below it if negative. Positions are then [x, y].
+    current : float, optional
+        In A. By default the moment is 1 A·m, whatever the length.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> bq.Wire([[-100, 0, -950], [100, 0, -950]], current=800).length
+    200.0
+    """
 
     points: Any
     _: KW_ONLY
@@ -108,15 +189,30 @@ class Wire:
 
     @property
     def length(self) -> float:
-        """In m."""
+        """Its length, in m."""
         return float(np.linalg.norm(np.diff(self.points, axis=0), axis=1).sum())
 
 
 @dataclass(frozen=True)
 class Loop:
-    """A closed wire through three or more points, whose moment follows their order by the right-hand rule.
+    """A closed wire. As a receiver it gives the mean H through itself, in A/m.
 
-    As a receiver it gives the mean H through itself.
+    Parameters
+    ----------
+    points : array_like, shape (k, 3)
+        Three or more corners, in m. The moment follows their order by the right-hand rule.
+    name : str, optional
+        For tables, plots and `Model.names`.
+    height : float, optional
+        In m above the ground, or below it if negative. Positions are then [x, y].
+    current : float, optional
+        In A, summed over the turns. By default the moment is 1 A·m², whatever the area.
+
+    Examples
+    --------
+    >>> import blockquad as bq
+    >>> bq.Loop([[-50, -50], [50, -50], [50, 50], [-50, 50]], height=0, current=10).area
+    10000.0
     """
 
     points: Any
@@ -136,8 +232,9 @@ class Loop:
 
     @property
     def area(self) -> float:
-        """In m². Where its lobes cancel, as in a figure of eight, that of them all."""
-        return (_swept if cancels(self) else _net)(_corners(self))
+        """Its area, in m². Where its lobes cancel, as in a figure of eight, that of them all."""
+        corners = _corners(self)
+        return _swept(corners) if cancels(self) else _net(corners)
 
 
 def is_closed(points: Any) -> bool:

@@ -18,15 +18,17 @@ NULL = 1e-6
 @np.errstate(all="ignore")
 def primary(receiver: Dipole | Loop, source: Dipole | Loop, *, null: float = NULL) -> float:
     """H in A/m; NaN for a pair that touches, or is null-coupled by that share."""
-    one, other = sorted((receiver, source), key=lambda port: isinstance(port, Loop))
-    if isinstance(one, Loop):
-        assert isinstance(other, Loop)
-        reach = np.linalg.norm(middle(one) - middle(other)) + np.sqrt(one.area + other.area)
-        value, size = _between_loops(one, other), 1 / (4 * np.pi * reach**3)
+    smaller, larger = _dipole_first(receiver, source)
+    if isinstance(smaller, Loop):
+        assert isinstance(larger, Loop)
+        reach = np.linalg.norm(middle(smaller) - middle(larger)) + np.sqrt(smaller.area + larger.area)
+        coupling = _between_loops(smaller, larger)
+        if_turned = 1 / (4 * np.pi * reach**3)
     else:
-        field = _field(other, np.array(one.at))
-        value, size = field @ one.direction, np.linalg.norm(field)
-    return float(value * moment_of(source)) if null * size < abs(value) < np.inf else np.nan
+        field = _field(larger, np.array(smaller.at))
+        coupling = field @ smaller.direction
+        if_turned = np.linalg.norm(field)
+    return float(coupling * moment_of(source)) if null * if_turned < abs(coupling) < np.inf else np.nan
 
 
 def reference_field(receiver: Dipole | Loop, source: Dipole | Loop) -> float:
@@ -36,36 +38,39 @@ def reference_field(receiver: Dipole | Loop, source: Dipole | Loop) -> float:
     """
     if not np.isnan(field := primary(receiver, source)):
         return field
-    one, other = sorted((receiver, source), key=lambda port: isinstance(port, Loop))
-    if isinstance(other, Loop) and isinstance(one, Dipole):
-        starts, ends = _sides(other)
-        normal = np.cross(starts - starts[0], ends - starts[0]).sum(axis=0)
-        if cancels(other):
+    smaller, larger = _dipole_first(receiver, source)
+    if isinstance(smaller, Dipole) and isinstance(larger, Loop):
+        if cancels(larger):
             return np.nan
-        return primary(replace(one, direction=normal, moment=None), other) / moment_of(other) * moment_of(source)
+        starts, ends = _sides(larger)
+        normal = np.cross(starts - starts[0], ends - starts[0]).sum(axis=0)
+        coplanar = replace(smaller, direction=normal, moment=None)
+        return primary(coplanar, larger) / moment_of(larger) * moment_of(source)
     distance = np.linalg.norm(middle(receiver) - middle(source))
     radii = [np.linalg.norm(port.points - middle(port), axis=1).max() for port in (receiver, source)]
     return float(-moment_of(source) / (4 * np.pi * distance**3)) if distance > sum(radii) else np.nan
 
 
+def _dipole_first(one: Dipole | Loop, other: Dipole | Loop) -> tuple[Dipole | Loop, Dipole | Loop]:
+    """By reciprocity the order does not matter, and the field at a point is the easier to find."""
+    return (other, one) if isinstance(one, Loop) and isinstance(other, Dipole) else (one, other)
+
+
 def _sides(loop: Loop) -> tuple[np.ndarray, np.ndarray]:
+    """The start and the end of each."""
     return np.array(loop.points), np.roll(loop.points, -1, axis=0)
 
 
 def _field(port: Dipole | Loop, at: np.ndarray) -> np.ndarray:
-    """Per unit moment."""
+    """H per unit moment: that of a dipole, or Biot and Savart's law for each straight side."""
     if isinstance(port, Dipole):
         offset = at - port.at
         distance = np.linalg.norm(offset)
         return (3 * offset * (offset @ port.direction) / distance**2 - port.direction) / (4 * np.pi * distance**3)
-    start, end = (ends - at for ends in _sides(port))
-    near, far = np.linalg.norm([start, end], axis=2)
-    return (
-        (near + far)
-        / (near * far * (near * far + (start * end).sum(axis=1)))
-        @ np.cross(start, end)
-        / (4 * np.pi * port.area)
-    )
+    to_start, to_end = (corners - at for corners in _sides(port))
+    a, b = np.linalg.norm([to_start, to_end], axis=2)
+    factors = (a + b) / (a * b * (a * b + (to_start * to_end).sum(axis=1)))
+    return factors @ np.cross(to_start, to_end) / (4 * np.pi * port.area)
 
 
 def _between_loops(one: Loop, other: Loop) -> float:

@@ -64,7 +64,16 @@ def read_stations(
     Returns
     -------
     Stations
-        With `positions`, k×3 or k×2 in m; their `names`; and `notes` on what was converted or assumed.
+        With `positions`, of shape (k, 3) or (k, 2) in m; their `names`; and `notes` on what was converted or assumed.
+
+    Examples
+    --------
+    >>> import pathlib, blockquad as bq
+    >>> _ = pathlib.Path("line.csv").write_text('''Station,Easting (km),Northing (km)
+    ... A1,0.5,2''')
+    >>> stations = bq.read_stations("line.csv")
+    >>> print(stations.names, stations.positions)
+    ('A1',) [[ 500. 2000.]]
     """
     text, chosen = read_text(path), {"x": x, "y": y, "z": z, "name": name}
     layout = _layout(str(path), text, {role: given for role, given in chosen.items() if given is not None})

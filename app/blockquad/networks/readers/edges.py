@@ -33,10 +33,34 @@ _DECLARED_EDGES = re.compile(
 
 
 def read_graph(spec: str, *, weighted: bool = True, columns: Sequence[str | int] | str | None = None) -> Graph:
-    """Read an undirected graph. An edge listed several times, either way round, counts once, at its largest weight.
+    """Read an undirected graph from an edge list, an adjacency table or a matrix file.
 
-    `columns` gives the source, target and optional weight columns of an edge list, by heading or by number from 1.
-    The nodes of a matrix file are labelled from 1, and those of an adjacency table by its headings or from 0.
+    An edge that is listed several times, either way round, counts once, with its largest weight. The nodes of a matrix
+    file are labelled from 1, and those of an adjacency table by its headings or from 0.
+
+    Parameters
+    ----------
+    spec : str
+        A path, or `file.mat:NAME` or `file.npz:NAME`.
+    weighted : bool, default True
+        False gives every edge the weight 1.
+    columns : sequence of str or int, optional
+        The source, target and optional weight columns of an edge list, by heading or by number from 1.
+
+    Returns
+    -------
+    Graph
+        With its `adjacency` of shape (n, n), its `labels`, and `notes` on what was merged or dropped. Its
+        `ports(labels)` and `pairs(pairs)` give B, and `rows(labels)` the nodes' rows.
+
+    Examples
+    --------
+    >>> import pathlib, blockquad as bq
+    >>> _ = pathlib.Path("path.txt").write_text('''a b
+    ... b c''')
+    >>> graph = bq.read_graph("path.txt")
+    >>> graph.labels, graph.edges
+    (('a', 'b', 'c'), 2)
     """
     path, name = split_spec(spec)
     found = file_format(path, name)

@@ -30,9 +30,25 @@ __all__ = ["MatrixFile", "load_operator_matrix", "operator_labels", "read_matrix
 
 
 def read_matrix(spec: str) -> MatrixFile:
-    """Read a real matrix of any shape: Matrix Market, Harwell-Boeing, MATLAB, NumPy, SciPy, PETSc, Abaqus or text.
+    """Read a real matrix of any shape, in one process. Symmetry and finiteness are not checked.
 
-    `spec` is a path, or `file.mat:NAME` or `file.npz:NAME`. Symmetry and finiteness are not checked.
+    Parameters
+    ----------
+    spec : str
+        A path, or `file.mat:NAME` or `file.npz:NAME`. The format is told from the content: Matrix Market,
+        Harwell-Boeing, MATLAB, NumPy, SciPy, PETSc, Abaqus or a table of text.
+
+    Returns
+    -------
+    MatrixFile
+        With the `matrix` in SciPy's CSR form, and `notes` on what was merged or assumed.
+
+    Examples
+    --------
+    >>> import numpy as np, blockquad as bq
+    >>> np.save("stiffness.npy", [[2.0, -1.0], [-1.0, 2.0]])
+    >>> bq.read_matrix("stiffness.npy").matrix.nnz
+    4
     """
     return _read(spec, Purpose())
 

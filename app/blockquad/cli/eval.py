@@ -12,8 +12,8 @@ from blockquad.em.responses.request import Request
 from blockquad.errors import InputError
 from blockquad.model import answers as answers_of, warn_of_impulse
 from blockquad.quadrature.groups import LEFT_OUT
-from blockquad.quadrature.lanczos import FORMAT_1_POLE
 from blockquad.storage.atomic import check_beside_model, replacing
+from blockquad.storage.format1 import FORMAT_1_POLE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -16,9 +16,9 @@ from blockquad.em.responses.signals import Signal, gates_of
 from blockquad.krylov.settings import Settings
 from blockquad.model import Answer, Model
 from blockquad.quadrature.groups import LEFT_OUT
-from blockquad.quadrature.lanczos import FORMAT_1_POLE
 from blockquad.quadrature.queries import Query, Times, spelled
 from blockquad.quadrature.response import norms, strongest, told_from_zero
+from blockquad.storage.format1 import FORMAT_1_POLE
 
 MOST_ROWS = 60
 _TIMES = {

@@ -1,7 +1,13 @@
-"""The matrix S-fraction of T_m, advanced one floor at a time for many shifts at once.
+"""The Gauss rule as a matrix continued fraction, advanced one level for each Lanczos step, for many shifts at once.
 
-The floors are those of the block LDLᵀ factorisation of T + zI, unscaled. The Stieltjes parameters describe the same
-fraction (see `stieltjes`), but their scaling turns singular when the spectrum has a gap.
+A run gives B = Q₁R₀ and a block tridiagonal T_m, with αᵢ on its diagonal and βᵢ₊₁ below it. The Gauss rule is
+F_m(s) = R₀ᵀE₁ᵀ(T_m + sI)⁻¹E₁R₀. Level i is block row i of the LDLᵀ factorisation of T_m + sI. From Y = R₀, F = 0 and
+S = 0, it is (M2) of docs/method.md:
+
+    D = αᵢ + sI − S      F += YᵀD⁻¹Y      Y = −βᵢ₊₁D⁻¹Y      S = βᵢ₊₁D⁻¹βᵢ₊₁ᵀ
+
+The Stieltjes parameters describe the same fraction (see `stieltjes`), but their scaling turns singular when the
+spectrum has a gap. So the levels here are not scaled.
 """
 
 from __future__ import annotations
@@ -12,72 +18,87 @@ from blockquad.quadrature.tridiagonal import Step
 
 
 class Fraction:
-    """The state after m floors at k shifts z. With b = βₘ₊₁, q passive receivers and r rows in b:
+    """The state after m levels at k shifts, for p ports, q passive receivers, and r columns in the block Qₘ₊₁.
 
-    gauss     k×(p+q)×p   the Gauss rule F_m, with the receivers' rows below the ports'
-    schur     k×r×r       b (T_m + zI)⁻¹ₘₘ bᵀ, what the floors so far take from the next pivot
-    residual  k×r×(p+q)   Y in its first p columns: the residual of the m-step solution is Qₘ₊₁Y
-
-    With `mirrored` the fraction is that of I − T, and with `lowest` that of T − lowest·I.
+    `start` is R₀. With `lowest` the fraction is that of T − lowest·I. A passive receiver c is carried as one more
+    column of Y, to which each step adds Qᵢᵀc.
     """
 
-    def __init__(
-        self, start: np.ndarray, shifts: np.ndarray, *, receivers: int = 0, mirrored: bool = False, lowest: float = 0.0
-    ) -> None:
-        width, self.ports = start.shape
+    def __init__(self, start: np.ndarray, shifts: np.ndarray, *, receivers: int = 0, lowest: float = 0.0) -> None:
+        width, ports = start.shape
+        count = len(shifts)
+        self.ports = ports
         self.shifts = shifts
-        self.mirrored, self._lowest = mirrored, lowest
-        self.floors = 0
-        self.gauss = np.zeros((len(shifts), self.ports + receivers, self.ports), shifts.dtype)
-        self.schur = np.zeros((len(shifts), width, width), shifts.dtype)
-        self.residual = np.zeros((len(shifts), width, self.ports + receivers), shifts.dtype)
-        self.residual[:, :, : self.ports] = start
-        self.pivots = np.ones((len(shifts), width), shifts.dtype)
-        """The scalar pivots of the last floor."""
-        self.growth = np.zeros(len(shifts))
-        """The largest entry of |L||D||Lᵀ| so far, which scales the rounding. It is kept only for Re z < 0: elsewhere it
-        stays near ‖T‖ + |z|."""
+        self.levels = 0
+        """m."""
+        self.gauss = np.zeros((count, ports + receivers, ports), shifts.dtype)
+        """k×(p+q)×p; F_m, with the receivers' rows below the ports'."""
+        self.schur = np.zeros((count, width, width), shifts.dtype)
+        """k×r×r; S, which the levels so far subtract from the next pivot."""
+        self.residual = np.zeros((count, width, ports + receivers), shifts.dtype)
+        """k×r×(p+q); Y in its first p columns. The residual of the m-step solution is Qₘ₊₁Y."""
+        self.residual[:, :, :ports] = start
+        self.pivots = np.ones((count, width), shifts.dtype)
+        """The scalar pivots in the factorisation of the last D."""
+        self.growth = np.zeros(count)
+        """k; the largest entry of |L||D||Lᵀ| so far, which scales the rounding. It is kept only if some Re s < 0:
+        elsewhere it stays near ‖T‖ + |s|."""
+        self._lowest = lowest
         self._may_grow = np.iscomplexobj(shifts) and bool((shifts.real < 0).any())
 
+    def pivot(self, step: Step) -> np.ndarray:
+        """k×r×r; D of the next level."""
+        pivot = (step.alpha - self._lowest * np.eye(len(step.alpha))) - self.schur
+        diagonal = np.einsum("kjj->kj", pivot)  # a view
+        diagonal += self.shifts[:, None]
+        return pivot
+
     def advance(self, step: Step) -> None:
-        """Eliminate one block row. One scalar pivot at a time keeps it symmetric, and so as stable as Cholesky."""
-        (below, width), ports = step.beta.shape, self.ports
-        panel = np.empty((len(self.shifts), width, width + below + self.residual.shape[2]), self.shifts.dtype)
+        """Add one level, by (M2)."""
+        next_width, width = step.beta.shape
+        ports = self.ports
+        y_start = width + next_width
+
+        # The panel is [D | βᵀ | Y], for each shift.
+        panel = np.empty((len(self.shifts), width, y_start + self.residual.shape[2]), self.shifts.dtype)
         panel[:, :, :width] = self.pivot(step)
-        panel[:, :, width : width + below] = -step.beta.T if self.mirrored else step.beta.T
-        panel[:, :, width + below :] = self.residual
+        panel[:, :, width:y_start] = step.beta.T
+        panel[:, :, y_start:] = self.residual
         if self.residual.shape[2] > ports:
-            panel[:, :, width + below + ports :] += step.receiver_projections.T
+            panel[:, :, y_start + ports :] += step.receiver_projections.T
+
+        # Eliminate, so that D = L·diag(pivots)·Lᵀ. Scalar pivots keep this symmetric, and so as stable as Cholesky.
         for j in range(width - 1):
             row = panel[:, j, j + 1 :]
             multipliers = row[:, : width - j - 1] / panel[:, j, j, None]
             panel[:, j + 1 :, j + 1 :] -= multipliers[:, :, None] * row[:, None, :]
         self.pivots = np.einsum("kjj->kj", panel[:, :, :width])
-        rest = panel[:, :, width:]
-        products = rest.swapaxes(1, 2) @ (rest[:, :, : below + ports] * (1 / self.pivots)[:, :, None])
-        self.schur = products[:, :below, :below]
-        self.residual = -products[:, below:, :below].swapaxes(1, 2)
-        self.gauss += products[:, below:, below:]
+
+        # The rest of the panel is now L⁻¹[βᵀ | Y]. One product gives all the blocks of [βᵀ | Y]ᵀD⁻¹[βᵀ | Y].
+        eliminated = panel[:, :, width:]
+        divided = eliminated[:, :, : next_width + ports] * (1 / self.pivots)[:, :, None]
+        products = eliminated.swapaxes(1, 2) @ divided
+        self.schur = products[:, :next_width, :next_width]
+        self.residual = -products[:, next_width:, :next_width].swapaxes(1, 2)
+        self.gauss += products[:, next_width:, next_width:]
+
         if self._may_grow:
-            sizes = np.triu(np.abs(panel[:, :, : width + below])) ** 2 / np.abs(self.pivots)[:, :, None]
-            np.maximum(self.growth, sizes.sum(axis=1).max(axis=1), out=self.growth)
-        self.floors += 1
+            terms = np.triu(np.abs(panel[:, :, :y_start])) ** 2 / np.abs(self.pivots)[:, :, None]
+            np.maximum(self.growth, terms.sum(axis=1).max(axis=1), out=self.growth)
+        self.levels += 1
 
     def anti_gauss(self, step: Step) -> np.ndarray:
         """The mean of F_m and of the Gauss rule with one more `step` and βₘ₊₁ multiplied by √2."""
-        left = self.residual.copy()
-        left[:, :, self.ports :] += step.receiver_projections.T / 2
+        # That factor doubles S, and YᵀD⁻¹Y, whose half enters the mean. The new receiver projections do not get it.
+        outputs = self.residual.copy()
+        outputs[:, :, self.ports :] += step.receiver_projections.T / 2
         pivot = self.pivot(step) - self.schur
-        return self.gauss + left.swapaxes(1, 2) @ np.linalg.solve(pivot, self.residual[:, :, : self.ports])
+        return self.gauss + outputs.swapaxes(1, 2) @ np.linalg.solve(pivot, self.residual[:, :, : self.ports])
 
     def keep(self, which: np.ndarray) -> None:
         """Go on with the chosen shifts only."""
-        self.shifts, self.gauss, self.growth = self.shifts[which], self.gauss[which], self.growth[which]
-        self.schur, self.residual = self.schur[which], self.residual[which]
-
-    def pivot(self, step: Step) -> np.ndarray:
-        """The block pivot of the next floor."""
-        identity = np.eye(len(step.alpha))
-        pivot = (identity - step.alpha if self.mirrored else step.alpha - self._lowest * identity) - self.schur
-        np.einsum("kjj->kj", pivot)[:] += self.shifts[:, None]
-        return pivot
+        self.shifts = self.shifts[which]
+        self.gauss = self.gauss[which]
+        self.schur = self.schur[which]
+        self.residual = self.residual[which]
+        self.growth = self.growth[which]

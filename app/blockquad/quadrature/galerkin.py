@@ -90,7 +90,7 @@ class Galerkin:
     def gauss(self, *, steps: int | None = None, last_beta: float = 1.0) -> spectrum.Spectrum:
         """The Gauss rule of so many steps, with a row for every output and every random column.
 
-        The coupling of its last block to the others is multiplied by `last_beta`, which is √2 for an anti-Gauss rule.
+        The coupling of its last block to the others is multiplied by `last_beta`, as an anti-Gauss rule needs.
         """
         if steps is None:
             steps = self.projection.steps

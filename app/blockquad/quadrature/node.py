@@ -1,4 +1,11 @@
-"""Where to fix the Radau node, and whether T has shown that A is not semidefinite."""
+"""Where to fix the node of the Gauss-Radau rule, and whether T has shown that A is not semidefinite.
+
+The rule is an upper bound only if its fixed node ν lies below the spectrum of the Lanczos matrix T. The paper takes
+ν = 0, but rounding gives T slightly negative eigenvalues when A is singular. So we factor T + dI for several trial
+depths d. If all its pivots are positive, −d is below the spectrum. The node is the highest −d that is safely so.
+
+With a lowest eigenvalue ℓ, read A − ℓI and T − ℓI. See "Gauss and Gauss-Radau" in docs/method.md.
+"""
 
 from __future__ import annotations
 
@@ -11,52 +18,69 @@ from blockquad.quadrature.tridiagonal import Tridiagonal
 
 INDEFINITE = 1e-8
 """An eigenvalue of T below about −INDEFINITE·‖T‖ is more than rounding, or a file with few digits, can explain."""
+FIRST_DEPTH = 4
+"""The least trial depth, in units of a step's rounding ρ‖A‖."""
+DEPTH_RATIO = 8.0
+"""Each trial depth is this many times the one before."""
+DEPTH_COUNT = 14
+"""So many trial depths reach from rounding to about ‖A‖/100."""
+DEPTH_MARGIN = DEPTH_RATIO + 1
+"""The node is over this many times as deep as any trial that failed. So it skips the first trial that passed."""
 
 
 @dataclass(frozen=True)
 class Node:
+    """The fixed node, and the errors of the run that were measured on the way to it."""
+
     depth: float
     """−ν for the node ν, or inf if no node is safe."""
-    dropped: float
-    """The norm of a change in the operator that accounts for deflation."""
-    noise: float
-    """The largest of any step."""
+    deflation_error: float
+    """2d of (M8): the norm of a change in A that accounts for the directions that deflation dropped."""
+    measured_error: float
+    """a of (M8): the largest measured error of any step."""
     negative_eigenvalue: float
-    """A negative number that the least eigenvalue of T − lowest is known to be under, or 0 if there is none."""
+    """A negative number that the least eigenvalue of T is known to be under, if A is indefinite; else 0."""
 
 
 class RadauNodeSearch:
-    """Finds the node for a growing T.
-
-    The paper puts it at 0, but rounding gives T slightly negative eigenvalues when A is singular. So we factor T + dI
-    for a ladder of depths d, and take the node −d from the first rung that is safely below them.
-    """
+    """Finds the node for a growing T. Each step is factored once, however often the node is asked for."""
 
     def __init__(self, tridiagonal: Tridiagonal) -> None:
         self._tridiagonal = tridiagonal
-        self._depths = 4 * tridiagonal.rounding * tridiagonal.span * 8.0 ** np.arange(14)
-        sides = (False,) if tridiagonal.pole is None else (False, True)
-        self._fractions = [
-            Fraction(tridiagonal.r0[:, :0], self._depths, mirrored=side, lowest=tridiagonal.lowest) for side in sides
-        ]
-        self._positive = np.ones(len(self._depths), bool)
-        self._dropped = self._noise = 0.0
+        self.depths = FIRST_DEPTH * tridiagonal.rounding * tridiagonal.span * DEPTH_RATIO ** np.arange(DEPTH_COUNT)
+        """The trial depths."""
+        self.is_definite = np.ones(DEPTH_COUNT, bool)
+        """For each, whether T + dI has been positive definite so far."""
+        no_ports = tridiagonal.r0[:, :0]
+        self._fraction = Fraction(no_ports, self.depths, lowest=tridiagonal.lowest)
+        self._dropped = 0.0
+        self._measured_error = 0.0
 
     def node(self) -> Node:
         """The node for all the steps that T has now."""
-        for step in self._tridiagonal.steps[self._fractions[0].floors :]:
+        self.factor_new_steps()
+        # The next α is at most ‖A‖, so a Schur complement well above that would make the next pivot negative.
+        largest_schur = np.einsum("kjj->kj", self._fraction.schur).max(axis=1, initial=0)
+        self.is_definite &= largest_schur <= 2 * self._tridiagonal.span + self.depths
+        return self.chosen(self.is_definite)
+
+    def factor_new_steps(self) -> None:
+        """Test the pivots of the steps that T has gained since the last call."""
+        for step in self._tridiagonal.steps[self._fraction.levels :]:
             self._dropped = float(np.hypot(self._dropped, step.dropped))
-            self._noise = max(self._noise, step.measured_error)
-            for fraction in self._fractions:
-                with np.errstate(all="ignore"):
-                    fraction.advance(step)
-                self._positive &= (fraction.pivots > 0).all(axis=1)
-        # The next α is at most ‖A‖, so a Schur complement above that would make the next pivot negative.
-        taken = np.einsum("kjj->kj", self._fractions[0].schur).max(axis=1, initial=0)
-        self._positive &= (taken <= 2 * self._tridiagonal.span + self._depths) | (self._tridiagonal.pole is not None)
-        perturbation = 2 * self._dropped + self._noise
-        failed = float(self._depths[~self._positive].max(initial=0))
-        if failed > max(INDEFINITE * self._tridiagonal.span / 8, 10 * perturbation):
-            return Node(np.inf, 2 * self._dropped, self._noise, -failed)
-        safe = self._depths[(self._depths >= perturbation) & (self._depths > 9 * failed)]
-        return Node(float(safe.min(initial=np.inf)), 2 * self._dropped, self._noise, 0.0)
+            self._measured_error = max(self._measured_error, step.measured_error)
+            with np.errstate(all="ignore"):
+                self._fraction.advance(step)
+            self.is_definite &= (self._fraction.pivots > 0).all(axis=1)
+
+    def chosen(self, passed: np.ndarray) -> Node:
+        """The node, given which of the trial depths have passed."""
+        deflation_error = 2 * self._dropped
+        perturbation = deflation_error + self._measured_error
+        deepest_failure = float(self.depths[~passed].max(initial=0))
+        excusable = max(INDEFINITE * self._tridiagonal.span / DEPTH_RATIO, 10 * perturbation)
+        if deepest_failure > excusable:
+            return Node(np.inf, deflation_error, self._measured_error, negative_eigenvalue=-deepest_failure)
+        is_safe = (self.depths >= perturbation) & (self.depths > DEPTH_MARGIN * deepest_failure)
+        depth = float(self.depths[is_safe].min(initial=np.inf))
+        return Node(depth, deflation_error, self._measured_error, negative_eigenvalue=0.0)

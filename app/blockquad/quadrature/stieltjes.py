@@ -1,8 +1,14 @@
-"""The Stieltjes parameters γ and γ̂ (the paper's Algorithm 2), and the S-fraction written in them."""
+"""The Stieltjes parameters γᵢ and γ̂ᵢ (the paper's Algorithm 2), and the continued fraction written in them.
+
+With them the Gauss rule of m steps is a string of masses γ̂ᵢ and lengths γᵢ, each a p×p matrix:
+
+    F_m(s) = [sγ̂₁ + [γ₁ + [sγ̂₂ + … + [sγ̂_m + γ_m⁻¹]⁻¹ … ]⁻¹]⁻¹]⁻¹
+
+They are only given to the user. No result is computed from them, since their scaling turns singular when the spectrum
+has a gap.
+"""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,20 +19,19 @@ from blockquad.quadrature.fraction import Fraction
 from blockquad.quadrature.tridiagonal import Tridiagonal
 
 DEFLATED = "the Stieltjes parameters do not exist after deflation, and this model has deflated"
+TRIAL_SHIFTS = np.geomspace(1e-6, 1, 4)
+"""Where the parameters are checked against the Gauss rule, in units of ‖A‖."""
+TOLERANCE = 1e-6
+"""The relative error that they may have there."""
 
 
 def parameters(tridiagonal: Tridiagonal) -> tuple[np.ndarray, np.ndarray]:
-    """γ₁…γ_m and γ̂₁…γ̂_m, each m×p×p. Refuses parameters whose S-fraction does not give back the Gauss rule."""
-    width = tridiagonal.r0.shape[1]
-    if not tridiagonal.steps or len(tridiagonal.steps[-1].alpha) < width:
-        raise InputError(DEFLATED)
-    if tridiagonal.pole is not None:
-        rule = spectrum.gauss(replace(tridiagonal, ports=width))
-        return parameters_of_rule(rule.nodes, rule.inputs)
+    """γ₁…γ_m and γ̂₁…γ̂_m, each m×p×p. Refuses parameters whose continued fraction does not give back the Gauss rule."""
+    refuse_deflated(tridiagonal)
     with np.errstate(all="ignore"):
         try:
-            gamma, gamma_hat = _extract(tridiagonal)
-            if _faithful(tridiagonal, gamma, gamma_hat):
+            gamma, gamma_hat = _algorithm_2(tridiagonal)
+            if _reproduces_gauss_rule(tridiagonal, gamma, gamma_hat):
                 return gamma, gamma_hat
         except np.linalg.LinAlgError:
             pass
@@ -36,40 +41,53 @@ def parameters(tridiagonal: Tridiagonal) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def refuse_deflated(tridiagonal: Tridiagonal) -> None:
+    """The parameters need blocks that all have the full width."""
+    width = tridiagonal.r0.shape[1]
+    if not tridiagonal.steps or len(tridiagonal.steps[-1].alpha) < width:
+        raise InputError(DEFLATED)
+
+
 def parameters_of_rule(nodes: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the T whose Gauss rule is Σ inputs[i]ᵀ·inputs[i]/(s + nodes[i])."""
-    count, rest = divmod(len(inputs), inputs.shape[1])
-    if rest or not count:
+    """The parameters of the T whose Gauss rule is Σ inputs[i]ᵀ·inputs[i]/(s + nodes[i])."""
+    order, width = inputs.shape
+    if order == 0 or order % width != 0:
         raise InputError(DEFLATED)
     start, r0 = np.linalg.qr(inputs)
-    steps, _ = spectrum.banded(nodes, start, inputs.T[:0], [len(r0)] * count)
-    return parameters(Tridiagonal(r0, len(r0), len(nodes), float(nodes.max()), steps=steps))
+    no_receivers = np.zeros((0, order))
+    steps, _ = spectrum.block_tridiagonalise(nodes, start, no_receivers, [width] * (order // width))
+    return parameters(Tridiagonal(r0, ports=width, size=order, norm=float(nodes.max()), steps=steps))
 
 
 def s_fraction(gamma: np.ndarray, gamma_hat: np.ndarray, shifts: np.ndarray, *, radau: bool = False) -> np.ndarray:
-    """F_m at the shifts, from the lowest floor up; with `radau`, F̃_m, whose lowest floor lacks γ_m."""
+    """F_m at the shifts, from the innermost level outwards; with `radau`, F̃_m, whose innermost level lacks γ_m."""
     s = np.asarray(shifts)[:, None, None]
-    fraction = np.linalg.inv(s * gamma_hat[-1] + (0 if radau else np.linalg.inv(gamma[-1])))
-    for primary, dual in zip(gamma[-2::-1], gamma_hat[-2::-1], strict=True):
-        fraction = np.linalg.inv(s * dual + np.linalg.inv(primary + fraction))
+    innermost = s * gamma_hat[-1]
+    if not radau:
+        innermost = innermost + np.linalg.inv(gamma[-1])
+    fraction = np.linalg.inv(innermost)
+    for length, mass in zip(reversed(gamma[:-1]), reversed(gamma_hat[:-1]), strict=True):
+        fraction = np.linalg.inv(s * mass + np.linalg.inv(length + fraction))
     return fraction
 
 
-def _extract(tridiagonal: Tridiagonal) -> tuple[np.ndarray, np.ndarray]:
-    kappa = np.linalg.inv(tridiagonal.r0).T  # The paper's κ̂₁ = I is the case of an orthonormal B.
-    inverse, gamma, gamma_hat = np.zeros_like(kappa), [], []
+def _algorithm_2(tridiagonal: Tridiagonal) -> tuple[np.ndarray, np.ndarray]:
+    kappa_hat = np.linalg.inv(tridiagonal.r0).T  # The paper's κ̂₁ = I is the case of an orthonormal B.
+    gamma_inverse = np.zeros_like(kappa_hat)
+    gamma = []
+    gamma_hat = []
     for step in tridiagonal.steps:
-        inverse = kappa.T @ step.alpha @ kappa - inverse
-        gamma.append(np.linalg.inv(inverse))
-        gamma_hat.append(kappa.T @ kappa)
+        gamma_inverse = kappa_hat.T @ step.alpha @ kappa_hat - gamma_inverse
+        gamma.append(np.linalg.inv(gamma_inverse))
+        gamma_hat.append(kappa_hat.T @ kappa_hat)
         if step is not tridiagonal.steps[-1]:
-            kappa = -np.linalg.inv(gamma[-1] @ kappa.T @ step.beta.T)
+            kappa_hat = -np.linalg.inv(gamma[-1] @ kappa_hat.T @ step.beta.T)
     return np.array(gamma), np.array(gamma_hat)
 
 
-def _faithful(tridiagonal: Tridiagonal, gamma: np.ndarray, gamma_hat: np.ndarray) -> bool:
-    fraction = Fraction(tridiagonal.r0, tridiagonal.norm * np.geomspace(1e-6, 1, 4))
+def _reproduces_gauss_rule(tridiagonal: Tridiagonal, gamma: np.ndarray, gamma_hat: np.ndarray) -> bool:
+    fraction = Fraction(tridiagonal.r0, tridiagonal.norm * TRIAL_SHIFTS)
     for step in tridiagonal.steps:
         fraction.advance(step)
-    misses = spectral_norm(s_fraction(gamma, gamma_hat, fraction.shifts) - fraction.gauss)
-    return bool((misses <= 1e-6 * spectral_norm(fraction.gauss)).all())
+    errors = spectral_norm(s_fraction(gamma, gamma_hat, fraction.shifts) - fraction.gauss)
+    return bool((errors <= TOLERANCE * spectral_norm(fraction.gauss)).all())

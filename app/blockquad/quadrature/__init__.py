@@ -1,1 +1,1 @@
-"""T_m in, numbers out. NumPy and SciPy only: nothing here starts MPI or PETSc."""
+"""Small matrices in, values and bounds out. NumPy and SciPy only: nothing here starts MPI or PETSc."""

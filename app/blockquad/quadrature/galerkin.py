@@ -68,7 +68,7 @@ class Galerkin:
 
     @np.errstate(all="ignore")
     def influence(self, shifts: np.ndarray) -> np.ndarray:
-        """How much the next step's solves matter: what a δ of 1 for a column of block m + 1 would add to η/‖z‖ in (P7).
+        """How much the next step's solves matter: what a δ of 1 for a column of block m + 1 would add to η/‖Z‖ in (P7).
 
         It has one row for each shift and active output, and one column for each column of that block.
         """

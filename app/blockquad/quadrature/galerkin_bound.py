@@ -16,10 +16,11 @@ lower bound P on it is. So the error is bounded by the length of r, measured wit
     θᵢ, β      the eigenvalues of VᵀWV on the first m blocks, and the coupling of block m + 1 to their eigenvectors
     ψ, κ       ψ = arg(ζ)/2 and κ = min(1, |ζ|)
     P₁, P₂     lower bounds on Re(e^(−iψ)S), on block m + 1 and beyond it
-    δ          bounds on the errors of the solves
-    zⱼ         the known part of output j's residual, which lies along block m + 1, times P₁^(−½)
-    ηⱼ         a bound on the rest of that residual, over √P₂
-    ξⱼ         √(‖zⱼ‖² + ηⱼ²)
+    Ω, τ       what each eigenvector adds to P₁, and the share of that which is left after inexact solves
+    δ, εⱼ      bounds on the errors of the solves, and on the part of output j's residual that they cause
+    Zⱼ         the known part of output j's residual, which lies along block m + 1, times P₁^(−½)
+    ηⱼ         εⱼ/√P₂, which stands for the rest of that residual
+    ξⱼ         √(‖Zⱼ‖² + ηⱼ²)
     χⱼ         a passive receiver's error for each unit of a port's ξ
 
 An *output* is a port or a receiver. *Active* outputs are columns of the first block, and have a residual; the ports
@@ -40,7 +41,7 @@ from blockquad.quadrature.tridiagonal import ROUNDING
 LEAST_KAPPA = 1e-300
 """Keeps κ positive where the margins for rounding exceed it. Such a shift gets no bound."""
 LARGEST_GAIN = 1e10
-"""Ωᵢ is cut to this many times κ, so that one huge term does not drown the others in P₁. A smaller Ωᵢ is always safe."""
+"""Ωᵢ is cut to this many times κ, so that one huge term does not hide the others in P₁. A smaller Ωᵢ is safe."""
 CLEARANCE = 4
 """A shift has a bound only if κ·cos ψ is this many times what rounding may change in it."""
 DIAGONAL_SAFETY = 1.01
@@ -77,7 +78,7 @@ class SchurBound:
         self.kappa_cos = (cos_psi * kappa)[:, 0]
         """k; κ·cos ψ, which is 2P₂."""
         self.z = solutions.residuals @ eigenvectors / np.sqrt(p1_eigenvalues)[:, None]
-        """k × active outputs × width of block m + 1; the zⱼ of (P7), in the eigenvectors of P₁."""
+        """k × active outputs × width of block m + 1; the Zⱼ of (P7), in the eigenvectors of P₁."""
         self._model = model
         self._zeta = zeta
         self._is_above_pole = is_above_pole
@@ -126,9 +127,12 @@ class SolutionSizes(NamedTuple):
     """k × outputs × order; |y| in the stored columns of V."""
     magnitudes: np.ndarray
     flux_magnitudes: np.ndarray
-    """The rounding of xⱼᵀGxₖ goes with the magnitude of one solution times the flux magnitude of the other."""
+    """The rounding of xⱼᵀGxₖ goes with the magnitude of one solution times the flux magnitude of the other.
+
+    They are â and f̂ of (P12): sums of the magnitudes that the run has recorded for the columns of V.
+    """
     mass_magnitudes: np.ndarray
-    """The rounding of c·xⱼᵀWxₖ goes with the product of these."""
+    """ŵ of (P12). The rounding of c·xⱼᵀWxₖ goes with the product of two of these."""
     lengths: np.ndarray
     """‖x‖ in the norm of G."""
     eigensolver_errors: np.ndarray
@@ -180,7 +184,7 @@ def _passive_sensitivity(projection: Projection, zeta: np.ndarray, kappa_cos: np
 
 
 def solve_error_bound(eta: np.ndarray, chi: np.ndarray, ports: int) -> np.ndarray:
-    """k × outputs × ports; (P11). It is what (P9) and (P10) leave when z = 0, so more steps do not remove it."""
+    """k × outputs × ports; (P11). It is what (P9) and (P10) leave when Z = 0, so more steps do not remove it."""
     return outer(np.hstack([eta, chi]), eta[:, :ports])
 
 

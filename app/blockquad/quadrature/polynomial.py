@@ -99,7 +99,7 @@ class _ChebyshevBound:
         return value, removable, lasting
 
     def _remainder(self, degree: int) -> np.ndarray:
-        """k×1; twice the Chebyshev series from this degree on. Its terms fall at least as fast as a geometric series."""
+        """k×1; twice the Chebyshev series from this degree on. A geometric series bounds its terms."""
         if self._tridiagonal.exact:
             return 0 * self._peak
         ratio = self._half_width / (degree + np.hypot(degree, self._half_width))

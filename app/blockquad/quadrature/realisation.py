@@ -1,4 +1,7 @@
-"""The Gauss rule F_m(s) in the forms that other programs take. None of them carries an error bound."""
+"""The Gauss rule F_m(s) ≈ Bᵀ(A + sM)⁻¹B in the forms that other programs take. None of them carries an error bound.
+
+Each function returns the named arrays of one form. The model has m steps, p ports and q passive receivers.
+"""
 
 from __future__ import annotations
 
@@ -10,18 +13,26 @@ from blockquad.quadrature.reduction import Reduction
 
 MOST_ENTRIES = 250_000_000
 """Of one array: 2 GB, which is also the most that a MAT-file of version 5 holds."""
+GIGABYTES_PER_ENTRY = 8e-9
 
 
 def state_space(model: Reduction) -> dict[str, np.ndarray]:
-    """Dense A, B, C and D with F_m(s) = C(sI − A)⁻¹B + D. A is −T_m; after a run with a pole it is diagonal."""
+    """Dense A, B, C and D with F_m(s) = C(sI − A)⁻¹B + D, named as in control theory.
+
+    This A is −T_m, the negated Lanczos matrix. After a shift-and-invert run it is diagonal.
+    """
     _check_size(model.shape.order**2, f"the state matrix of order {model.shape.order:,}")
     if isinstance(model, LanczosReduction) and not model.shape.poles:
         tridiagonal = model.tridiagonal
-        a, b, c = (-tridiagonal.matrix()).toarray(), tridiagonal.inputs(), tridiagonal.outputs()
+        state = (-tridiagonal.matrix()).toarray()
+        inputs = tridiagonal.inputs()
+        outputs = tridiagonal.outputs()
     else:
         rule = model.gauss()
-        a, b, c = np.diag(-rule.nodes), rule.inputs, rule.outputs
-    return {"A": a, "B": b, "C": c, "D": np.zeros((len(c), model.shape.ports))}
+        state = np.diag(-rule.nodes)
+        inputs = rule.inputs
+        outputs = rule.outputs
+    return {"A": state, "B": inputs, "C": outputs, "D": np.zeros((len(outputs), model.shape.ports))}
 
 
 def poles_and_residues(model: Reduction) -> dict[str, np.ndarray]:
@@ -36,7 +47,8 @@ def poles_and_residues(model: Reduction) -> dict[str, np.ndarray]:
 
 def stieltjes_parameters(model: Reduction) -> dict[str, np.ndarray]:
     """γ and γ̂, each m×w×w for w ports and random columns. They leave out the passive receivers."""
-    return dict(zip(("gamma", "gamma_hat"), model.stieltjes_parameters(), strict=True))
+    gamma, gamma_hat = model.stieltjes_parameters()
+    return {"gamma": gamma, "gamma_hat": gamma_hat}
 
 
 FORMS = {"state-space": state_space, "poles": poles_and_residues, "stieltjes": stieltjes_parameters}
@@ -45,6 +57,6 @@ FORMS = {"state-space": state_space, "poles": poles_and_residues, "stieltjes": s
 def _check_size(entries: int, what: str) -> None:
     if entries > MOST_ENTRIES:
         raise InputError(
-            f"{what} would take {8e-9 * entries:.1f} GB, above the limit of {8e-9 * MOST_ENTRIES:g} GB; "
-            "truncate the model first"
+            f"{what} would take {GIGABYTES_PER_ENTRY * entries:.1f} GB, above the limit of "
+            f"{GIGABYTES_PER_ENTRY * MOST_ENTRIES:g} GB; truncate the model first"
         )

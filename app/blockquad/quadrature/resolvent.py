@@ -11,7 +11,7 @@ Equation numbers such as (M4) are those of docs/method.md.
     Δ        (s + ν)I + S(−ν) − S(s)
     Γ        the unknown effect of the steps not taken: F − F_m = Yᵀ(Δ + Γ)⁻¹Y
     ψ        arg(s + ν)/2. All that is known of Γ is Re(e^(−iψ)Γ) ⪰ 0.
-    Z        [Re(e^(−iψ)Δ)]^(−½)Y, with a column zⱼ for each port
+    Z        [Re(e^(−iψ)Δ)]^(−½)Y, with a column Zⱼ for each port
 
 There are k shifts, p ports and q passive receivers. The first axis of every array runs over the shifts.
 """
@@ -103,7 +103,7 @@ class Sweep:
 
     @np.errstate(all="ignore")
     def enclosure(self) -> Enclosure:
-        """F with its bounds, after the steps so far. They are inf at a shift that rounding could put on the spectrum."""
+        """F with its bounds, after the steps so far. They are inf where rounding could put −s in the spectrum."""
         fraction = self.fraction
         ports = self.tridiagonal.ports
         depth = self.node.depth
@@ -131,15 +131,14 @@ class Sweep:
         centre = gauss.copy()
         centre[has_bound, :ports] += (phase / 2 * z.swapaxes(1, 2) @ z)[has_bound]  # (M5)
         radau = gauss.copy()
-        radau[has_bound, :ports] += y[has_bound].swapaxes(1, 2) @ np.linalg.solve(
-            delta[has_bound], y[has_bound]
-        )  # (M3)
+        y_bounded = y[has_bound]
+        radau[has_bound, :ports] += y_bounded.swapaxes(1, 2) @ np.linalg.solve(delta[has_bound], y_bounded)  # (M3)
         radau[~has_bound] = np.nan
         for rule in (centre, gauss, radau):
             symmetrise_ports(rule)
 
         z_lengths = np.linalg.norm(z, axis=1)
-        chi = self.tridiagonal.receiver_norms / np.sqrt(least_eigenvalue)[:, None]  # χ of (M12)
+        chi = self.tridiagonal.receiver_norms / np.sqrt(least_eigenvalue)[:, None]  # χ of (M14)
         radius, entry_radius = truncation_bound(z, z_lengths, chi)
         solution_lengths = _solution_lengths(s, centre, gauss, radau, z_lengths)
         receiver_lengths = self.tridiagonal.receiver_norms / distance[:, None]
@@ -172,7 +171,7 @@ def enclose(tridiagonal: Tridiagonal, shifts: np.ndarray, node: Node, *, enough:
 def truncation_bound(z: np.ndarray, z_lengths: np.ndarray, chi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The error from stopping after m steps, in the 2-norm and for each entry.
 
-    It is ½‖zⱼ‖‖zₖ‖ between two ports, by (M6), and χⱼ‖zₖ‖ for a passive receiver, by (M12).
+    It is ½‖Zⱼ‖‖Zₖ‖ between two ports, by (M6), and χⱼ‖Zₖ‖ for a passive receiver, by (M14).
     """
     z_norm = spectral_norm(z)
     in_norm = np.hypot(z_norm / 2, np.linalg.norm(chi, axis=1)) * z_norm

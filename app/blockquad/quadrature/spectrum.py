@@ -71,7 +71,7 @@ def unshifted(rule: Spectrum, pole: float, semidefinite: bool) -> Spectrum:
 
 
 def radau_extension(tridiagonal: Tridiagonal, depth: float) -> Tridiagonal:
-    """T_m with one more block, chosen so that its Gauss rule is the Gauss-Radau rule with nodes at `lowest` − `depth`."""
+    """T_m with one more block, whose Gauss rule is the Gauss-Radau rule with fixed nodes at `lowest` − `depth`."""
     if tridiagonal.exact:
         return tridiagonal
     no_ports = tridiagonal.r0[:, :0]

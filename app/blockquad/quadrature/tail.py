@@ -94,6 +94,6 @@ def _impedance(mass: np.ndarray, length: np.ndarray, shifts: np.ndarray) -> np.n
     factor = np.linalg.cholesky((length + length.T) / 2)
     modal_masses, vectors = np.linalg.eigh(factor.T @ mass @ factor)
     modes = np.linalg.solve(factor.T, vectors)
-    x = shifts[:, None] * modal_masses.clip(0)
-    modal_impedances = np.sqrt(x) * np.sqrt(1 + x / 4) + x / 2
+    u = shifts[:, None] * modal_masses.clip(0)
+    modal_impedances = np.sqrt(u) * np.sqrt(1 + u / 4) + u / 2
     return (modes * modal_impedances[:, None, :]) @ modes.T

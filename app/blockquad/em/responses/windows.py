@@ -1,4 +1,12 @@
-"""One contour for all lags in an octave, so that the terms of a waveform cancel before their errors are added up."""
+"""The weights with which resolvents sum to the mean field over a gate, for any waveform.
+
+That field is ∫g(τ)·step(τ)dτ over the lags τ, where `lags` gives the density g. A mode with the eigenvalue λ decays as
+exp(−λτ), and a contour rule writes that as Re Σ w·exp(zτ)/(λ + z), with nodes z and weights w. One rule serves all the
+lags in an octave. So a node's weight there is w·∫g(τ)exp(zτ)dτ, which is (M12) of docs/method.md, and the terms of a
+waveform cancel in that integral before their errors are added up.
+
+Octave n has the lags above 2ⁿ⁻¹ s and up to 2ⁿ s, which is its unit of time.
+"""
 
 from __future__ import annotations
 
@@ -8,97 +16,153 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from blockquad.em.survey.waveform import UNSUMMED, Pieces, Waveform, pieces
+from blockquad.em.responses.lags import PAST_PULSES_ERROR, Pieces, pieces
+from blockquad.em.survey.waveform import Waveform
+from blockquad.quadrature.contour import SAMPLING_SAFETY
 from blockquad.quadrature.tridiagonal import EPS
 
 RULES = ((16, 2.0), (24, 3.0), (31, 3.9), (37, 1.5))
 """Each rule's error is about e to minus the first number, and its parabola crosses the real axis at the second.
 
-The last has the smallest weights, and so the lowest floor, but its shifts converge the most slowly.
+The last has the smallest weights, and so the least rounding error, but its shifts converge the most slowly.
 """
 DEPTHS = np.arange(3)
+"""How often a piece of g may have the step response integrated over time."""
+LARGEST_MODE = 13
+"""No (λ + 1)·λ²·exp(−λτ) is above this, for ½ ≤ τ ≤ 1."""
 
 
 @cache
 def rules() -> tuple[np.ndarray, np.ndarray, list[slice]]:
-    """Nodes z and weights w with exp(−λτ) ≈ Re Σ w·exp(zτ)/(λ + z) for ½ ≤ τ ≤ 1, and where each rule lies in them."""
+    """Nodes z and weights w with exp(−λτ) ≈ Re Σ w·exp(zτ)/(λ + z) for ½ ≤ τ ≤ 1, and where each rule lies in them.
+
+    Each is the trapezoidal rule in u on the parabola z = crossing·(1 + iu)².
+    """
     nodes: list[complex] = []
-    weights, places = [], []
-    for digits, crossing in RULES:
-        step = 2 * np.pi / digits
-        roots = 1 + 1j * np.arange(step / 2, math.sqrt(1 + 2 * digits / crossing) + step / 2, step)
+    weights: list[complex] = []
+    places = []
+    for exponent, crossing in RULES:
+        spacing = 2 * np.pi / exponent
+        last_u = math.sqrt(1 + 2 * exponent / crossing)  # There |exp(z/2)| has fallen to the rule's error.
+        roots = 1 + 1j * np.arange(spacing / 2, last_u + spacing / 2, spacing)
         places.append(slice(len(nodes), len(nodes) + len(roots)))
-        nodes += list(crossing * roots**2)
-        weights += list(2 * step * crossing / np.pi * roots)
+        nodes.extend(crossing * roots**2)
+        weights.extend(2 * spacing * crossing / np.pi * roots)
     return np.array(nodes), np.array(weights), places
 
 
 @cache
 def defect(rule: int, order: int) -> float:
-    """The supremum of the rule's error times λ + 1, for that derivative of exp(−λτ), or integral from 0, rounded up."""
-    nodes, weights, places = rules()
-    nodes, rates, lags = nodes[places[rule]], np.geomspace(1e-7, 1e8, 1500), np.linspace(0.5, 1, 41)[:, None]
-    weights = weights[places[rule]] * nodes**order * np.exp(lags * nodes)
-    misses = np.abs(_decay(order, rates, lags) - (weights @ (1 / (nodes[:, None] + rates))).real) * (rates + 1)
+    """The supremum of a rule's error times λ + 1, over λ ≥ 0 and ½ ≤ τ ≤ 1, rounded up.
+
+    The function is that derivative of exp(−λτ) in time, or for a negative order that integral from 0.
+    """
+    all_nodes, all_weights, places = rules()
+    nodes = all_nodes[places[rule]]
+    eigenvalues = np.geomspace(1e-7, 1e8, 1500)
+    lags = np.linspace(0.5, 1, 41)[:, None]
+    weights = all_weights[places[rule]] * nodes**order * np.exp(lags * nodes)
+    by_rule = (weights @ (1 / (nodes[:, None] + eigenvalues))).real
+    errors = np.abs(_decay(order, eigenvalues, lags) - by_rule) * (eigenvalues + 1)
     rounding = 8 * EPS * (np.abs(weights) * (1 + np.abs(nodes) / 4)).sum(axis=1).max()
-    return float(1.1 * misses.max() + rounding + 13 * UNSUMMED)  # No (λ + 1)·λ²·exp(−λτ) is above 13.
+    return float(SAMPLING_SAFETY * errors.max() + rounding + LARGEST_MODE * PAST_PULSES_ERROR)
 
 
-def _decay(order: int, rates: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    x = rates * lags
+def _decay(order: int, eigenvalues: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """That derivative of exp(−λτ) in τ, or for a negative order that integral from 0."""
+    x = eigenvalues * lags
     if order >= 0:
-        return (-rates) ** order * np.exp(-x)
+        return (-eigenvalues) ** order * np.exp(-x)
+    # The closed form cancels for a small x, where the Taylor series is accurate.
     series = sum((-x.clip(max=2)) ** n / math.factorial(n - order) for n in range(30, -1, -1))
-    closed = (np.exp(-x) - sum((-x) ** n / math.factorial(n) for n in range(-order))) * (-x) ** order
-    return lags**-order * np.where(x < 2, series, closed)
+    leading_terms = sum((-x) ** n / math.factorial(n) for n in range(-order))
+    closed_form = (np.exp(-x) - leading_terms) * (-x) ** order
+    return lags**-order * np.where(x < 2, series, closed_form)
 
 
 @dataclass(frozen=True)
 class Seen:
-    """What one gate sees of a waveform. Octave n has the lags above 2ⁿ⁻¹ and up to 2ⁿ, which is its unit of time."""
+    """What one gate sees of a waveform. The keys of the two mappings are the octaves in which g is not zero."""
 
     spectra: dict[int, np.ndarray]
-    """By octave, ∫ρ(τ)·exp(zτ)dτ at the nodes of `rules`."""
+    """∫g(τ)·exp(zτ)dτ over the octave, at the nodes of `rules`."""
     masses: dict[int, np.ndarray]
-    """By octave, ∫|ρ| for each of DEPTHS."""
+    """∫|g| over the octave, for each of DEPTHS. It multiplies a rule's `defect`."""
     current: np.ndarray
-    """The mean change in the current since its start, and the mean of its rate."""
+    """Two means over the gate: of the change in the current since its start, and of its time derivative."""
     slip: np.ndarray
-    """A bound on their rounding."""
+    """A bound on the rounding error of each of those."""
 
 
 @lru_cache(maxsize=4096)
 def seen(waveform: Waveform, opens: float, closes: float) -> Seen:
-    found, nodes, spectra, masses = pieces(waveform, opens, closes), rules()[0], {}, {}
-    ends = np.frexp(np.append(found.start, found.end))[1]
-    for octave in range(ends.min() - 1, ends.max() + 1) if len(ends) else ():
+    """For the gate between these two times, in seconds."""
+    density = pieces(waveform, opens, closes)
+    spectra = {}
+    masses = {}
+    for octave in _octaves_around(density):
         unit = math.ldexp(1, octave)
-        shares = np.array([_share_below(found, unit / 2), _share_below(found, unit)])
-        if (inside := shares[1] > shares[0]).any():
-            start, _, width, near, far, depth = (part[inside] for part in found)
-            share, middle = np.diff(shares[:, inside], axis=0)[0], shares[:, inside].mean(axis=0)
-            mean, tilt = unit**depth * share * (near + (far - near) * middle), share**2 * (far - near) / 2
-            even, odd = _moments(nodes[:, None] * (share * width / (2 * unit)))
-            waves = np.exp(nodes[:, None] * ((start + middle * width) / unit)) * (nodes[:, None] ** -DEPTHS)[:, depth]
-            spectra[octave] = (waves * (mean * even + tilt * odd)).sum(axis=1)
-            masses[octave] = np.bincount(depth, np.abs(mean), len(DEPTHS))
-    # A field that follows the current at once has a unit step as its step response.
-    powers = found.depth - np.arange(2)[:, None]
-    terms = (powers >= 0) * (found.near + found.far) / 2 * found.end ** powers.clip(0) / powers.clip(1)
-    return Seen(spectra, masses, np.array([math.fsum(row) for row in terms]), 8 * EPS * np.abs(terms).sum(axis=1))
+        lower = _fraction_below(density, unit / 2)
+        upper = _fraction_below(density, unit)
+        overlaps = upper > lower
+        if overlaps.any():
+            spectrum, mass = _integrals(density.subset(overlaps), lower[overlaps], upper[overlaps], unit)
+            spectra[octave] = spectrum
+            masses[octave] = mass
+    terms = _current_terms(density)
+    current = np.array([math.fsum(row) for row in terms])
+    return Seen(spectra, masses, current, slip=8 * EPS * np.abs(terms).sum(axis=1))
 
 
-def _share_below(found: Pieces, lag: float) -> np.ndarray:
-    """Of each piece's width."""
+def _octaves_around(density: Pieces) -> range:
+    """These include every octave that a piece lies in."""
+    if len(density.start) == 0:
+        return range(0)
+    _, exponents = np.frexp(np.append(density.start, density.end))
+    return range(exponents.min() - 1, exponents.max() + 1)
+
+
+def _fraction_below(density: Pieces, lag: float) -> np.ndarray:
+    """How much of each piece's width lies below this lag, from 0 to 1."""
     with np.errstate(all="ignore"):
-        return np.where(
-            found.end <= lag, 1, np.where(found.start >= lag, 0, ((lag - found.start) / found.width).clip(0, 1))
-        )
+        if_cut = ((lag - density.start) / density.width).clip(0, 1)
+    return np.where(density.end <= lag, 1, np.where(density.start >= lag, 0, if_cut))
+
+
+def _integrals(density: Pieces, lower: np.ndarray, upper: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+    """∫g·exp(zτ) at each node and ∫|g| for each of DEPTHS, between two fractions of each piece's width."""
+    z = rules()[0][:, None]
+    fraction = upper - lower
+    middle = (lower + upper) / 2
+    rise = density.at_end - density.at_start
+    # With u from −1 to 1 across that part of a piece, g times the part's width is mean + tilt·u.
+    mean = unit**density.integrations * fraction * (density.at_start + rise * middle)
+    tilt = fraction**2 * rise / 2
+    even, odd = _moments(z * (fraction * density.width / (2 * unit)))
+    at_middle = np.exp(z * ((density.start + middle * density.width) / unit))
+    integrated = at_middle * (z**-DEPTHS)[:, density.integrations]  # Each integration over time divides by z.
+    spectrum = (integrated * (mean * even + tilt * odd)).sum(axis=1)
+    return spectrum, np.bincount(density.integrations, np.abs(mean), len(DEPTHS))
+
+
+def _current_terms(density: Pieces) -> np.ndarray:
+    """2 × pieces; each piece's part in the two means of `Seen.current`.
+
+    The current is a field whose step response is 1. Integrated n times that is τⁿ/n!, and a derivative lowers n by 1.
+    """
+    derivatives = np.arange(2)[:, None]
+    powers = density.integrations - derivatives
+    integrals = np.where(powers >= 0, density.at_start + density.at_end, 0) / 2
+    factorials = powers.clip(1)  # n! for n ≤ 2
+    return integrals * density.end ** powers.clip(0) / factorials
 
 
 def _moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The means of exp(xu) and of u·exp(xu) over −1 ≤ u ≤ 1."""
-    even, odd, squares = np.zeros_like(x), np.zeros_like(x), x * x
+    # The closed forms cancel for |x| ≤ 1. There ten terms of the Taylor series give all the digits.
+    squares = x * x
+    even = np.zeros_like(x)
+    odd = np.zeros_like(x)
     for n in range(9, -1, -1):
         even = even * squares + 1 / math.factorial(2 * n + 1)
         odd = odd * squares + (2 * n + 2) / math.factorial(2 * n + 3)

@@ -1,33 +1,59 @@
-"""A transmitter's current, and what a gate sees of it: the changes in the current, by how long ago they were."""
+"""A transmitter's current as a function of time."""
 
 from __future__ import annotations
 
-import math
 import reprlib
 from dataclasses import KW_ONLY, dataclass
-from functools import cache
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.quadrature.tridiagonal import EPS
 
-PAST_PULSES = 22
-UNSUMMED = 2 / (3 + math.sqrt(8)) ** PAST_PULSES
-"""With the weights of `_fading`, so many pulses stand for all earlier ones to within this share of the latest."""
-MOST_PULSES = 1000
+HALF_CYCLE_TOLERANCE = 1e-4
+"""The points may last longer than half a cycle by this share, as they do when a table gives only a few digits."""
+LARGEST_NUMBER = 1e60
+"""Of a time or a current, so that their products and powers stay finite."""
 
 
 @dataclass(frozen=True)
 class Waveform:
     """A current that runs straight from each of these points to the next, and is constant before and after them.
 
-    times: in seconds, ascending, on the clock of the gates. One that is given twice makes a jump.
-    currents: in multiples of each source's own.
-    derivative: give the rates dH/dt and dE/dt in place of H and E.
-    base_frequency: in Hz. The points are then a half cycle, which has always repeated with alternating sign.
+    Pass it as the `waveform` of `reduce` or of `Model.transient`.
+
+    Parameters
+    ----------
+    times : array_like, shape (j,)
+        Two or more, in seconds, ascending, on the clock of the gates. One that is given twice makes a jump.
+    currents : array_like, shape (j,)
+        At those times, in multiples of each source's own current. They must not all be zero.
+    derivative : bool, default False
+        Whether to give the time derivatives dH/dt and dE/dt, in A/m/s and V/m/s, in place of H and E.
+    base_frequency : float, optional
+        In Hz. The points are then a half cycle, which has always repeated with alternating sign.
+
+    Attributes
+    ----------
+    times, currents : tuple of float
+    derivative : bool
+    base_frequency : float or None
+        As given.
+
+    Raises
+    ------
+    InputError
+        If the times do not ascend, the lengths differ, or the points last longer than half a cycle.
+
+    Examples
+    --------
+    A pulse that rises in 1 ms and is switched off in 20 μs, repeated at 25 Hz:
+
+    >>> import blockquad as bq
+    >>> pulse = bq.Waveform([-0.01, -0.009, -2e-5, 0], [0, 1, 1, 0], base_frequency=25, derivative=True)
+    >>> pulse.currents
+    (0.0, 1.0, 1.0, 0.0)
     """
 
     times: Any
@@ -37,113 +63,59 @@ class Waveform:
     base_frequency: float | None = None
 
     def __post_init__(self) -> None:
-        times, currents = _numbers(self.times, "times"), _numbers(self.currents, "currents")
-        if len(times) != len(currents) or len(times) < 2:
-            raise InputError(
-                f"a waveform needs a current for each of two or more times, not {len(currents)} for {len(times)}"
-            )
-        for at in np.flatnonzero(np.diff(times) < 0)[:1]:
-            raise InputError(f"a waveform's times must ascend, but {times[at + 1]:g} follows {times[at]:g}")
-        if not currents.any():
-            raise InputError("the waveform's currents are all zero")
+        times = _checked_numbers(self.times, "times")
+        currents = _checked_numbers(self.currents, "currents")
+        _check_points(times, currents)
         if not isinstance(self.derivative, bool | np.bool_):
             raise InputError(f"derivative must be true or false, not {self.derivative!r}")
-        if (hertz := self.base_frequency) is not None:
-            if isinstance(hertz, bool) or not isinstance(hertz, Real) or not 1e-30 < hertz < 1e30:
-                raise InputError(f"base_frequency must be a positive number, in Hz, not {hertz!r}")
-            if np.ptp(times) > (1 + 1e-4) / (2 * hertz):
-                raise InputError(
-                    f"the waveform lasts {np.ptp(times):.6g} s, but half a cycle at {hertz:g} Hz is "
-                    f"{0.5 / hertz:.6g} s; give the points of one half cycle"
-                )
-            object.__setattr__(self, "base_frequency", float(hertz))
+        # The class is frozen, and its fields become plain Python values, so that a waveform can be the key of a cache.
+        if self.base_frequency is not None:
+            _check_base_frequency(self.base_frequency, duration=np.ptp(times))
+            object.__setattr__(self, "base_frequency", float(self.base_frequency))
         object.__setattr__(self, "times", tuple(times.tolist()))
         object.__setattr__(self, "currents", tuple(currents.tolist()))
         object.__setattr__(self, "derivative", bool(self.derivative))
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
+def _checked_numbers(values: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(values)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "iuf" or array.ndim != 1 or not (np.abs(array) < 1e60).all():
+        is_valid = array.dtype.kind in "iuf" and array.ndim == 1 and bool((np.abs(array) < LARGEST_NUMBER).all())
+    except ValueError:  # Rows of unequal lengths.
+        is_valid = False
+    if not is_valid:
         raise InputError(f"a waveform's {name} must be a list of finite numbers, not {reprlib.repr(values)}")
     return array.astype(float)
 
 
+def _check_points(times: np.ndarray, currents: np.ndarray) -> None:
+    if len(times) != len(currents) or len(times) < 2:
+        raise InputError(
+            f"a waveform needs a current for each of two or more times, not {len(currents)} for {len(times)}"
+        )
+    descents = np.flatnonzero(np.diff(times) < 0)
+    if descents.size:
+        first = descents[0]
+        raise InputError(f"a waveform's times must ascend, but {times[first + 1]:g} follows {times[first]:g}")
+    if not currents.any():
+        raise InputError("the waveform's currents are all zero")
+
+
+def _check_base_frequency(hertz: Any, duration: float) -> None:
+    is_number = isinstance(hertz, Real) and not isinstance(hertz, bool)
+    if not (is_number and 1e-30 < hertz < 1e30):
+        raise InputError(f"base_frequency must be a positive number, in Hz, not {hertz!r}")
+    if duration > (1 + HALF_CYCLE_TOLERANCE) / (2 * hertz):
+        raise InputError(
+            f"the waveform lasts {duration:.6g} s, but half a cycle at {hertz:g} Hz is "
+            f"{0.5 / hertz:.6g} s; give the points of one half cycle"
+        )
+
+
 NAMED = {"impulse": Waveform([0, 0], [0, 1]), "on": Waveform([0, 0], [0, 1]), "off": Waveform([0, 0], [1, 0])}
-"""The impulse is the rate of the switch-on."""
-
-
-class Pieces(NamedTuple):
-    """The response is Σ ∫ρ(τ)·step(τ)dτ over lags τ. Each ρ is linear from `start` to `end`, or an atom."""
-
-    start: np.ndarray
-    end: np.ndarray
-    width: np.ndarray
-    """Known apart from the ends, which would lose its digits at a long lag."""
-    near: np.ndarray
-    far: np.ndarray
-    """ρ times the width at the two ends, so that their mean is its mass."""
-    depth: np.ndarray
-    """How often the step response is first integrated over time."""
+"""The waveforms that have names. The impulse response is the time derivative of the response to a switch-on."""
 
 
 def steady_current(waveform: Waveform) -> float:
-    """What has flowed for ever before the first change."""
+    """Return the DC current that has flowed for ever before the first change. A repeated waveform has none."""
     return 0.0 if waveform.base_frequency else waveform.currents[0]
-
-
-def pieces(waveform: Waveform, opens: float, closes: float) -> Pieces:
-    """For the mean over a gate, which may have no width. All lags are positive."""
-    times, changes, delays = _ramps(waveform, opens, closes)
-    early, late = times.T
-
-    def lag(now: float, then: np.ndarray) -> np.ndarray:
-        lags = (now + delays) - then
-        return np.where(np.abs(lags) <= 4 * EPS * (np.abs(delays) + np.abs(then)), 0, lags)
-
-    # A ramp seen through a gate is a trapezoid in the lag.
-    middle = np.sort([lag(opens, early), lag(closes, late)], axis=0)
-    corners = np.array([lag(opens, late), *middle, lag(closes, early)])
-    short, long = np.sort([late - early, np.full(len(late), closes - opens)], axis=0)
-    slope = np.divide(short, long, out=np.zeros_like(long), where=long > 0) * changes
-    start, end, width = corners[:-1].ravel(), corners[1:].ravel(), np.concatenate([short, long - short, short])
-    near, far = np.concatenate([0 * slope, changes - slope, slope]), np.concatenate([slope, changes - slope, 0 * slope])
-    counts = (end > 0) & ((near != 0) | (far != 0))
-    whole, cut = counts & (start > 0), counts & (start <= 0) & (width > 0)
-
-    # No contour reaches down to the lag 0. Integrating by parts leaves terms at the far end alone.
-    masses = np.concatenate([far[cut] / width[cut], (near - far)[cut] / width[cut] ** 2])
-    ends, depths, kept = np.tile(end[cut], 2), np.repeat([1, 2], cut.sum()), masses != 0
-    atoms = (ends, ends, 0 * ends, masses, masses, depths)
-    spread = (start, end, width, near, far, np.zeros(len(start), int))
-    return Pieces(*(np.concatenate([one[whole], other[kept]]) for one, other in zip(spread, atoms, strict=True)))
-
-
-def _ramps(waveform: Waveform, opens: float, closes: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two times of each straight part, its change in current, and how much earlier than those times it was."""
-    times, currents = np.array(waveform.times), np.array(waveform.currents)
-    if waveform.base_frequency is None:
-        return np.column_stack([times[:-1], times[1:]]), np.diff(currents), np.zeros(len(times) - 1)
-    half = 0.5 / waveform.base_frequency
-    if closes - opens > MOST_PULSES * half:
-        raise InputError(f"a gate of {closes - opens:g} s spans over {MOST_PULSES:,} half cycles of the waveform")
-    # As a pulse from zero to zero, a half cycle leaves only decaying modes behind.
-    last = times[0] + half
-    times, currents = np.r_[times[0], times.clip(max=last), last, last], np.r_[0, currents, currents[-1], 0]
-    latest, ended = math.floor((closes - times[0]) / half), math.floor((opens - last) / half)
-    pulses = np.arange(latest, ended - PAST_PULSES, -1)
-    weights = np.append(np.ones(latest - ended), _fading()) * (1 - 2 * (pulses % 2))
-    ramps = np.column_stack([times[:-1], times[1:]])
-    changes = np.outer(weights, np.diff(currents)).ravel()
-    return np.tile(ramps, (len(pulses), 1)), changes, np.repeat(-half * pulses, len(ramps))
-
-
-@cache
-def _fading() -> np.ndarray:
-    """Weights c with Σ cₙ(−x)ⁿ ≈ 1/(1 + x) on [0, 1], after Cohen, Rodriguez Villegas and Zagier."""
-    n = PAST_PULSES
-    terms = [n * math.comb(n + m, 2 * m) * 4**m // (n + m) for m in range(n + 1)]  # of the Chebyshev Tₙ(1 + 2x)
-    return np.array([sum(terms[k + 1 :]) / sum(terms) for k in range(n)])

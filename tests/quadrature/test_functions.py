@@ -44,11 +44,12 @@ def test_a_measure_gives_back_its_function(a, log_c, log_norm, is_power):
 
 @pytest.mark.parametrize("pole", [None, 1.0])
 def test_any_other_function_gets_a_value_and_no_bound(pole):
-    matrix, ports = laplacian_2d(10), units(100, [0, 55])
+    matrix = laplacian_2d(10)
+    ports = units(100, [0, 55])
     model = bq.reduce(matrix, ports, steps=40, pole=pole)
-    for phi, plain in [(np.cos, np.cos), (math.cos, np.cos), (bq.InversePower(0.5), lambda values: values**-0.5)]:
+    for phi, reference in [(np.cos, np.cos), (math.cos, np.cos), (bq.InversePower(0.5), lambda values: values**-0.5)]:
         response = model.function(phi)
-        np.testing.assert_allclose(response.value, spectral(matrix, ports, [plain]), atol=1e-7)
+        np.testing.assert_allclose(response.value, spectral(matrix, ports, [reference]), atol=1e-7)
         assert np.isinf(response.error).all() and np.isinf(response.entry_error).all() and response.reason
     assert model.function(bq.InversePower(0.5, 1)).error[0] < 1e-9
 

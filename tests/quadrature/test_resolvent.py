@@ -16,7 +16,7 @@ SHIFTS = [1e-5, 1e-2, 1, 1e3, 1e-3j, 0.1j, 0.2 - 0.1j, -0.3 + 1e-3j, -1e-3 - 1e-
 
 
 def assert_ordered(model, shifts, truth):
-    """F_(m−1) ⪯ F_m ⪯ F ⪯ F̃_(m+1) ⪯ F̃_m, up to the rounding floor."""
+    """F_(m−1) ⪯ F_m ⪯ F ⪯ F̃_(m+1) ⪯ F̃_m, up to the rounding bound."""
     before = None
     for now in reduction_of(model).history(Shifts(np.array(shifts)), range(1, model.steps + 1)):
         chain = [now.gauss, truth.real, now.radau]
@@ -51,12 +51,13 @@ def test_bounds_hold_when_the_block_nearly_loses_rank(seed, kernel):
 
 @pytest.mark.parametrize("seed", [283, 535])
 def test_a_tiny_pivot_beside_the_negative_axis_widens_the_bound(seed):
-    (matrix, ports), shifts = awkward(seed), [-0.3 + 1e-3j, -0.3 + 1e-6j, -0.5 + 1e-9j]
+    matrix, ports = awkward(seed)
+    shifts = [-0.3 + 1e-3j, -0.3 + 1e-6j, -0.5 + 1e-9j]
     assert worst_at_any_step(bq.reduce(matrix, ports, steps=40), shifts, transfer(matrix, ports, shifts)) <= 1
 
 
 @pytest.mark.parametrize("options", [{"kernel": "csr"}, {"kernel": "petsc"}, {"pole": 0.1}], ids=str)
-def test_long_sums_of_like_terms_stay_within_the_floor(options):
+def test_long_sums_of_like_terms_stay_within_the_rounding_bound(options):
     size = 6000 if "pole" in options else 99_999  # MUMPS takes quadratic time on these matrices.
     shifts = np.array([1e-4, 1, 1e3])
     values = np.array([0.1, 0.7, 1.3])
@@ -66,13 +67,15 @@ def test_long_sums_of_like_terms_stay_within_the_floor(options):
     leaves = scipy.sparse.coo_matrix(np.full((1, size), -(size**-0.5)))
     star = scipy.sparse.bmat([[scipy.sparse.identity(1), leaves], [leaves.T, scipy.sparse.identity(size)]])
     model = bq.reduce(star, np.eye(size + 1, 1), steps=6, **options)
-    s, coupling = shifts.astype(np.longdouble), size * np.longdouble(size**-0.5) ** 2
+    s = shifts.astype(np.longdouble)
+    coupling = size * np.longdouble(size**-0.5) ** 2
     assert_bounded(model.resolvent(shifts), (1 / (1 + s - coupling / (1 + s))).astype(float)[:, None, None])
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_long_row_in_a_shell_matrix_stays_within_the_floor(sign):
-    size, shifts = 16384, np.array([1e-4, 1])
+def test_a_long_row_in_a_shell_matrix_stays_within_the_rounding_bound(sign):
+    size = 16384
+    shifts = np.array([1e-4, 1])
     signs = sign ** np.arange(size)
     leaves = scipy.sparse.coo_matrix(signs[None] / -128)
     star = scipy.sparse.bmat([[scipy.sparse.identity(1), leaves], [leaves.T, scipy.sparse.identity(size)]], "csr")
@@ -82,14 +85,16 @@ def test_a_long_row_in_a_shell_matrix_stays_within_the_floor(sign):
 
 
 def test_the_bound_is_sharp():
-    matrix, ports = laplacian_2d(30), units(900, [0, 444])
+    matrix = laplacian_2d(30)
+    ports = units(900, [0, 444])
     model = bq.reduce(matrix, ports, steps=40)
     assert 0.9 < worst_at_any_step(model, SHIFTS, transfer(matrix, ports, SHIFTS)) <= 1
 
 
 def projection(matrix, ports, steps):
     """T and E₁R₀ from an orthonormal Krylov basis."""
-    width, basis = ports.shape[1], np.linalg.qr(ports)[0]
+    width = ports.shape[1]
+    basis = np.linalg.qr(ports)[0]
     for _ in range(steps - 1):
         basis = np.linalg.qr(np.hstack([basis, matrix @ basis[:, -width:]]))[0]
     return basis.T @ matrix @ basis, basis.T @ ports
@@ -97,7 +102,9 @@ def projection(matrix, ports, steps):
 
 @pytest.mark.parametrize("shift", [0.05, 0.02 + 0.3j])
 def test_each_rule_is_the_papers(shift):
-    matrix, ports, steps = laplacian_2d(12).toarray(), np.random.default_rng(0).standard_normal((144, 3)), 5
+    matrix = laplacian_2d(12).toarray()
+    ports = np.random.default_rng(0).standard_normal((144, 3))
+    steps = 5
     longer, inputs = projection(matrix, ports, steps + 1)
     short = longer[:-3, :-3]
 
@@ -105,11 +112,13 @@ def test_each_rule_is_the_papers(shift):
         start = inputs[: len(tridiagonal)]
         return start.T @ np.linalg.solve(tridiagonal + shift * np.eye(len(tridiagonal)), start)
 
-    singular, doubled = longer.copy(), short.copy()
+    singular = longer.copy()
+    doubled = short.copy()
     singular[-3:, -3:] = longer[-3:, :-3] @ np.linalg.solve(short, longer[:-3, -3:])
     doubled[-3:, :-3] *= np.sqrt(2)
     doubled[:-3, -3:] *= np.sqrt(2)
-    gauss, radau = rule(short), rule(singular)
+    gauss = rule(short)
+    radau = rule(singular)
     harmonic = 2 * np.linalg.inv(np.linalg.inv(gauss) + np.linalg.inv(radau))
     expected = {
         "gauss": gauss,
@@ -129,7 +138,8 @@ def test_each_rule_is_the_papers(shift):
 
 
 def test_value_is_closer_than_gauss_once_convergence_is_linear():
-    operator, ports = bq.Diffusion2D(bq.Grid.padded([120, 120], 1.0, 10), 1.0), [bq.Point([0, 0]), bq.Point([15, 0])]
+    operator = bq.Diffusion2D(bq.Grid.padded([120, 120], 1.0, 10), 1.0)
+    ports = [bq.Point([0, 0]), bq.Point([15, 0])]
     shifts = np.array([4e-3, 4e-3j])
     model = bq.reduce(operator, ports, shifts=shifts)
     truth = transfer(*as_matrices(operator, ports), shifts)
@@ -141,11 +151,10 @@ def test_value_is_closer_than_gauss_once_convergence_is_linear():
 
 
 def test_many_shifts_at_once_equal_each_alone():
-    matrix, ports = laplacian_2d(20), units(400, [3, 210])
-    model, shifts = (
-        bq.reduce(matrix, ports, steps=120),
-        np.geomspace(1e-4, 1e4, 30) * np.exp(1j * np.linspace(0, 2, 30)),
-    )
+    matrix = laplacian_2d(20)
+    ports = units(400, [3, 210])
+    model = bq.reduce(matrix, ports, steps=120)
+    shifts = np.geomspace(1e-4, 1e4, 30) * np.exp(1j * np.linspace(0, 2, 30))
     together = model.resolvent(shifts)
     assert_bounded(together, transfer(matrix, ports, shifts))
     for index in range(0, 30, 4):
@@ -154,8 +163,10 @@ def test_many_shifts_at_once_equal_each_alone():
 
 
 def test_truncated_is_the_shorter_run():
-    matrix, ports = laplacian_2d(20), units(400, [3, 210])
-    short, cut = bq.reduce(matrix, ports, steps=7), bq.reduce(matrix, ports, shifts=[0.1]).truncated(7)
+    matrix = laplacian_2d(20)
+    ports = units(400, [3, 210])
+    short = bq.reduce(matrix, ports, steps=7)
+    cut = bq.reduce(matrix, ports, shifts=[0.1]).truncated(7)
     assert cut.steps == 7 and not cut.converged
     np.testing.assert_array_equal(cut.resolvent([0.1]).value, short.resolvent([0.1]).value)
     with pytest.raises(ValueError, match="7 steps"):

@@ -6,7 +6,8 @@ from references import CASES
 
 
 def test_the_spectral_correction_raises_the_low_eigenvalues_and_keeps_their_weights():
-    model, threshold = bq.reduce(*CASES["graph"](), steps=60), 1e-3
+    model = bq.reduce(*CASES["graph"](), steps=60)
+    threshold = 1e-3
     corrected = model.corrected(threshold)
     before, after = (np.linalg.eigvalsh(reduction_of(one).tridiagonal.matrix().toarray()) for one in (model, corrected))
     assert before[0] < 1e-10

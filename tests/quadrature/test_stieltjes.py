@@ -14,7 +14,8 @@ def test_the_s_fraction_equals_the_pivot_form(case, steps):
     gamma, gamma_hat = model.stieltjes_parameters()
     assert gamma.shape == gamma_hat.shape == (steps, 3, 3)
     assert min(np.linalg.eigvalsh(gamma).min(), np.linalg.eigvalsh(gamma_hat).min()) > 0
-    gauss, radau = model.resolvent(SHIFTS).gauss, model.truncated(steps - 1).resolvent(SHIFTS).radau
+    gauss = model.resolvent(SHIFTS).gauss
+    radau = model.truncated(steps - 1).resolvent(SHIFTS).radau
     np.testing.assert_allclose(s_fraction(gamma, gamma_hat, SHIFTS), gauss, atol=1e-11 * np.abs(gauss).max())
     np.testing.assert_allclose(s_fraction(gamma, gamma_hat, SHIFTS, radau=True), radau, atol=1e-8 * np.abs(radau).max())
 

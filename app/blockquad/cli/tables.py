@@ -17,9 +17,9 @@ from blockquad.em.responses.signals import gates_of
 from blockquad.krylov.settings import Settings
 from blockquad.model import Answer, Model
 from blockquad.quadrature.grouped import LEFT_OUT
-from blockquad.quadrature.lanczos import FORMAT_1_POLE
 from blockquad.quadrature.points import spelled
 from blockquad.quadrature.response import norms, strongest, told_from_zero
+from blockquad.storage.format1 import FORMAT_1_POLE
 
 MOST_ROWS = 60
 _TIMES = {

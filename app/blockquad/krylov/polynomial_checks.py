@@ -16,9 +16,9 @@ from blockquad.krylov.run import StepReport
 from blockquad.krylov.status import ConvergenceStatus, have_unlike_lengths
 from blockquad.krylov.task import Task
 from blockquad.parallel.collective import on_root
+from blockquad.quadrature.chebyshev import sharpened
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.node import Node, RadauNodeSearch
-from blockquad.quadrature.polynomial import sharpened
 from blockquad.quadrature.queries import Query
 from blockquad.quadrature.resolvent import Sweep, enclose
 from blockquad.quadrature.tridiagonal import Tridiagonal

@@ -141,7 +141,7 @@ class Enclosure:
             diagonal_bound=np.full_like(self.diagonal_bound, np.inf),
         )
 
-    def with_missed(self, missed: np.ndarray) -> Enclosure:
+    def with_rule_error(self, missed: np.ndarray) -> Enclosure:
         """With a quadrature rule's own error added to each entry's rounding part. NaN, as from 0·inf, counts as inf."""
         return replace(self, entry_rounding=self.entry_rounding + np.nan_to_num(missed, nan=np.inf, posinf=np.inf))
 

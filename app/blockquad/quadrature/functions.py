@@ -70,7 +70,7 @@ class StieltjesFunction(ABC):
         # By Cauchy-Schwarz, a relative error in φ moves entry jk by that share of the root of entries jj and kk.
         roots = np.sqrt(weights @ resolvents.diagonal_bound)
         with np.errstate(invalid="ignore"):
-            return total.with_missed(_DEFECT * np.outer(roots, roots[:ports]))
+            return total.with_rule_error(_DEFECT * np.outer(roots, roots[:ports]))
 
 
 @dataclass(frozen=True)

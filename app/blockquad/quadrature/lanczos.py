@@ -14,10 +14,10 @@ from typing import Protocol
 import numpy as np
 
 from blockquad.quadrature import spectrum, stieltjes
+from blockquad.quadrature.chebyshev import sharpened
 from blockquad.quadrature.enclosure import Enclosure
 from blockquad.quadrature.functions import SINGULAR, StieltjesFunction, measure_above
 from blockquad.quadrature.node import Node, RadauNodeSearch
-from blockquad.quadrature.polynomial import sharpened
 from blockquad.quadrature.queries import Query, Shifts, Times
 from blockquad.quadrature.reduction import BoundedConstant, Function, Reduction, Shape
 from blockquad.quadrature.resolvent import Sweep

@@ -249,7 +249,7 @@ class Times(Query):
             trial = on_contour.summed(weights[:, None, None] * nodes[:, None, None] ** orders * time_factors[:, None])
             defects = np.array([contour.defect(size, order) for order in (-1, 0, 1)])[orders + 1]
             rule_error = defects * time_factors * roots[:, :, None] * roots[:, None, :ports]
-            trials.append(trial.with_missed(rule_error))
+            trials.append(trial.with_rule_error(rule_error))
         best = best_of(trials)
         return self._with_growth(best) if self.lowest else best
 

@@ -75,9 +75,9 @@ class ShiftInvertReduction(Reduction):
     """n, the order of A."""
     projections: tuple[Projection, ...]
     """One for each pole."""
-    union: CombinedProjection | None = None
+    combined: CombinedProjection | None = None
     """None with one pole, and until the run has ended."""
-    top: HighFrequencyLimit | None = None
+    high_frequency_limit: HighFrequencyLimit | None = None
     """None if the mass is singular, or nearly so."""
     origin: float = 0.0
     """The projections are those of A − origin·M, and their poles are measured from there."""
@@ -88,9 +88,9 @@ class ShiftInvertReduction(Reduction):
 
     @property
     def initial(self) -> BoundedConstant | None:
-        if self.top is None:
+        if self.high_frequency_limit is None:
             return None
-        return BoundedConstant(self.top.value, self.top.error)
+        return BoundedConstant(self.high_frequency_limit.value, self.high_frequency_limit.error)
 
     @cached_property
     def shape(self) -> Shape:
@@ -116,14 +116,14 @@ class ShiftInvertReduction(Reduction):
 
     def stieltjes(self, phi: StieltjesFunction) -> Enclosure | str:
         """The sum needs shifts far above the poles too. There the high-frequency limit gives the better bound."""
-        if self.top is None:
+        if self.high_frequency_limit is None:
             return "this bound needs the top of the spectrum, and so a mass that is well conditioned"
-        measure = measure_above(phi, self.lowest, self.top.span)
+        measure = measure_above(phi, self.lowest, self.high_frequency_limit.span)
         if measure is None:
             return SINGULAR
         shifts, weights = measure
         by_poles = self.enclose(Shifts(shifts))
-        by_limit = self.top.enclose(shifts, by_poles.gauss)
+        by_limit = self.high_frequency_limit.enclose(shifts, by_poles.gauss)
         use_limit = by_limit.error < by_poles.error
         places = [np.flatnonzero(use_limit), np.flatnonzero(~use_limit)]
         resolvents = Enclosure.joined([by_limit[use_limit], by_poles[~use_limit]], places)
@@ -194,15 +194,15 @@ class ShiftInvertReduction(Reduction):
         """
         if len(self._models) == 1:
             return self._models[0].gauss()
-        if self.union is None:
+        if self.combined is None:
             raise InputError("this checkpoint has several poles, which become one rational function when the run ends")
         order = self.shape.order
-        basis = _orthonormal_combinations(self.union.gram[:order, :order])
-        nodes, vectors = np.linalg.eigh(basis.T @ self.union.mass[:order, :order] @ basis)
+        basis = _orthonormal_combinations(self.combined.gram[:order, :order])
+        nodes, vectors = np.linalg.eigh(basis.T @ self.combined.mass[:order, :order] @ basis)
         in_columns = np.hstack([projection.outputs[:, : projection.order] for projection in self.projections])
         outputs = in_columns @ basis @ vectors
         rule = spectrum.Spectrum(nodes, outputs, outputs.T)
-        return spectrum.unshifted(rule, self.union.pole, semidefinite=not self.is_indefinite)
+        return spectrum.unshifted(rule, self.combined.pole, semidefinite=not self.is_indefinite)
 
 
 def _orthonormal_combinations(gram: np.ndarray) -> np.ndarray:

@@ -155,10 +155,10 @@ def _write_shift_invert(group: h5py.Group, reduction: ShiftInvertReduction) -> N
     group.attrs.update(size=reduction.size, count=len(reduction.projections), lowest=reduction.lowest)
     for index, projection in enumerate(reduction.projections):
         write_members(group.create_group(str(index)), vars(projection))
-    if reduction.union is not None:
-        write_members(group.create_group("union"), vars(reduction.union))
-    if reduction.top is not None:
-        write_members(group.create_group("top"), vars(reduction.top))
+    if reduction.combined is not None:
+        write_members(group.create_group("union"), vars(reduction.combined))
+    if reduction.high_frequency_limit is not None:
+        write_members(group.create_group("top"), vars(reduction.high_frequency_limit))
 
 
 def _read_shift_invert(group: h5py.Group) -> ShiftInvertReduction:
@@ -166,8 +166,8 @@ def _read_shift_invert(group: h5py.Group) -> ShiftInvertReduction:
     return ShiftInvertReduction(
         size=int(group.attrs["size"]),
         projections=projections,
-        union=read_part(group, "union", CombinedProjection),
-        top=read_part(group, "top", HighFrequencyLimit),
+        combined=read_part(group, "union", CombinedProjection),
+        high_frequency_limit=read_part(group, "top", HighFrequencyLimit),
         origin=float(group.attrs["lowest"]),
     )
 

@@ -42,9 +42,9 @@ class Signal(FieldQuery):
     is_transient = True
 
     @cached_property
-    def _windows(self) -> list[windows.Seen]:
+    def _windows(self) -> list[windows.GateIntegrals]:
         """What each gate sees of the waveform. Its `spectra` has an item for each octave that it draws on."""
-        return [windows.seen(self.waveform, opens, closes) for opens, closes in self.gates.tolist()]
+        return [windows.gate_integrals(self.waveform, opens, closes) for opens, closes in self.gates.tolist()]
 
     @cached_property
     def octaves(self) -> list[int]:
@@ -149,10 +149,10 @@ class Signal(FieldQuery):
             trial = resolvents[1:][rule].summed(weights * nodes[rule, None, None] ** orders * lag_factors)
             defects = [
                 [windows.defect(number, order - depth) for order in (magnetic_order, magnetic_order + 1)]
-                for depth in windows.DEPTHS
+                for depth in windows.INTEGRATIONS
             ]
             rule_error = (masses @ defects)[:, receives_e.astype(int)] * lag_factors * np.outer(roots, roots[:ports])
-            trials.append(trial.with_missed(rule_error))
+            trials.append(trial.with_rule_error(rule_error))
         return best_of(trials)
 
     def _sum(self, parts: Sequence[Enclosure], places: Sequence[np.ndarray]) -> Enclosure:
@@ -164,7 +164,7 @@ class Signal(FieldQuery):
         if not self.is_secondary or self.derivatives > 1:
             return self.conversion.fields(response, self.dc_current)
         changes = np.array([window.current[self.derivatives] for window in self._windows])
-        errors = np.array([window.slip[self.derivatives] for window in self._windows])
+        errors = np.array([window.current_rounding[self.derivatives] for window in self._windows])
         return self.conversion.fields(response, self.dc_current, self.dc_current + changes, errors)
 
 

@@ -26,7 +26,7 @@ RULES = ((16, 2.0), (24, 3.0), (31, 3.9), (37, 1.5))
 
 The last has the smallest weights, and so the least rounding error, but its shifts converge the most slowly.
 """
-DEPTHS = np.arange(3)
+INTEGRATIONS = np.arange(3)
 """How often a piece of g may have the step response integrated over time."""
 LARGEST_MODE = 13
 """No (λ + 1)·λ²·exp(−λτ) is above this, for ½ ≤ τ ≤ 1."""
@@ -81,21 +81,21 @@ def _decay(order: int, eigenvalues: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Seen:
+class GateIntegrals:
     """What one gate sees of a waveform. The keys of the two mappings are the octaves in which g is not zero."""
 
     spectra: dict[int, np.ndarray]
     """∫g(τ)·exp(zτ)dτ over the octave, at the nodes of `rules`."""
     masses: dict[int, np.ndarray]
-    """∫|g| over the octave, for each of DEPTHS. It multiplies a rule's `defect`."""
+    """∫|g| over the octave, for each of INTEGRATIONS. It multiplies a rule's `defect`."""
     current: np.ndarray
     """Two means over the gate: of the change in the current since its start, and of its time derivative."""
-    slip: np.ndarray
+    current_rounding: np.ndarray
     """A bound on the rounding error of each of those."""
 
 
 @lru_cache(maxsize=4096)
-def seen(waveform: Waveform, opens: float, closes: float) -> Seen:
+def gate_integrals(waveform: Waveform, opens: float, closes: float) -> GateIntegrals:
     """For the gate between these two times, in seconds."""
     density = pieces(waveform, opens, closes)
     spectra = {}
@@ -111,7 +111,7 @@ def seen(waveform: Waveform, opens: float, closes: float) -> Seen:
             masses[octave] = mass
     terms = _current_terms(density)
     current = np.array([math.fsum(row) for row in terms])
-    return Seen(spectra, masses, current, slip=8 * EPS * np.abs(terms).sum(axis=1))
+    return GateIntegrals(spectra, masses, current, current_rounding=8 * EPS * np.abs(terms).sum(axis=1))
 
 
 def _octaves_around(density: Pieces) -> range:
@@ -130,7 +130,7 @@ def _fraction_below(density: Pieces, lag: float) -> np.ndarray:
 
 
 def _integrals(density: Pieces, lower: np.ndarray, upper: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
-    """∫g·exp(zτ) at each node and ∫|g| for each of DEPTHS, between two fractions of each piece's width."""
+    """∫g·exp(zτ) at each node and ∫|g| for each of INTEGRATIONS, between two fractions of each piece's width."""
     z = rules()[0][:, None]
     fraction = upper - lower
     middle = (lower + upper) / 2
@@ -140,13 +140,13 @@ def _integrals(density: Pieces, lower: np.ndarray, upper: np.ndarray, unit: floa
     tilt = fraction**2 * rise / 2
     even, odd = _moments(z * (fraction * density.width / (2 * unit)))
     at_middle = np.exp(z * ((density.start + middle * density.width) / unit))
-    integrated = at_middle * (z**-DEPTHS)[:, density.integrations]  # Each integration over time divides by z.
+    integrated = at_middle * (z**-INTEGRATIONS)[:, density.integrations]  # Each integration over time divides by z.
     spectrum = (integrated * (mean * even + tilt * odd)).sum(axis=1)
-    return spectrum, np.bincount(density.integrations, np.abs(mean), len(DEPTHS))
+    return spectrum, np.bincount(density.integrations, np.abs(mean), len(INTEGRATIONS))
 
 
 def _current_terms(density: Pieces) -> np.ndarray:
-    """2 × pieces; each piece's part in the two means of `Seen.current`.
+    """2 × pieces; each piece's part in the two means of `GateIntegrals.current`.
 
     The current is a field whose step response is 1. Integrated n times that is τⁿ/n!, and a derivative lowers n by 1.
     """

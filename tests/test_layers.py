@@ -8,7 +8,19 @@ import blockquad as bq
 
 PACKAGE = Path(bq.__file__).parent
 CORE = [
-    *("version", "errors", "wording", "names", "native", "parallel", "runtime", "quadrature", "operators", "solvers"),
+    *(
+        "version",
+        "errors",
+        "wording",
+        "masks",
+        "names",
+        "native",
+        "parallel",
+        "runtime",
+        "quadrature",
+        "operators",
+        "solvers",
+    ),
     *("krylov", "readers", "storage", "jobs"),
 ]
 APPLICATIONS = ["grids", "networks", "em"]

@@ -132,7 +132,8 @@ def scipy_step(operator: Operator, width: int) -> Iterator[Step]:
     matrix = scipy.sparse.vstack(parts, format="csr")
     del parts
     q = first_block(np.arange(operator.size), width)
-    blocks, beta = [np.zeros_like(q), q @ _factored(q.T @ q)[1]], np.zeros((width, width))
+    blocks = [np.zeros_like(q), q @ _factored(q.T @ q)[1]]
+    beta = np.zeros((width, width))
 
     def step() -> np.ndarray:
         previous, q = blocks

@@ -36,7 +36,8 @@ def report(
     problem = on_root(comm, lambda: read_problem(source, overrides))
     with assignment_of(problem, comm) as assignment:
         task = assignment.task
-        operator, widest = task.operator, task.ports.count if steps else max(widths)
+        operator = task.operator
+        widest = task.ports.count if steps else max(widths)
         if operator.size < ROWS_A_COLUMN * widest:
             raise InputError(
                 f"{problem.source} has {operator.size:,} rows, and timing a block of {widest} needs at least "
@@ -55,7 +56,8 @@ def report(
 
 def _from_ports(task: Task, count: int, rounds: int) -> str:
     """The mean time of a run's first steps, which the rivals take in turn, a share in each round. Collective."""
-    operator, width = task.operator, task.ports.count
+    operator = task.operator
+    width = task.ports.count
     with ExitStack() as stack:
         names = [name for name, kind in KERNELS.items() if name != "petsc" and kind.applies(operator, width)]
         steps = {name: stack.enter_context(rivals.run_step(name, task)) for name in names or ["petsc"]}

@@ -28,6 +28,7 @@ from blockquad.errors import InputError
 from blockquad.parallel import vendor
 from blockquad.parallel.launcher import Launch, current_launch
 from blockquad.parallel.threads import requested_by
+from blockquad.wording import counted
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI
@@ -117,7 +118,9 @@ def _started_by(launch: Launch) -> Finding:
 
 
 def _launch_lines(launch: Launch | None) -> Iterator[Finding]:
-    mpiexec, library, advice = vendor.mpiexec_line(), vendor.name(), ""
+    mpiexec = vendor.mpiexec_line()
+    library = vendor.name()
+    advice = ""
     on_path = shutil.which("mpiexec")
     if mpiexec is None and on_path is None:
         advice = f"No mpiexec is on PATH. For more than one rank, add {library}'s, or use srun."
@@ -134,7 +137,7 @@ def _ranks(comm: MPI.Comm) -> Finding:
     hosts = defaultdict(list)
     for host, cores in comm.allgather((platform.node(), allowed)):
         hosts[host].append(cores)
-    text = f"{comm.size} on {len(hosts)} host{'s' * (len(hosts) > 1)}"
+    text = f"{comm.size} on {counted(len(hosts), 'host')}"
     for host, ranks in hosts.items():
         if (count := len(set().union(*ranks))) < len(ranks):
             advice = f"On {host}, {len(ranks)} ranks share {count} of the cores, which is slow. Start fewer ranks."
@@ -167,8 +170,9 @@ def _libraries() -> Iterator[Finding]:
 def _blas() -> Iterator[Finding]:
     for pool in threadpool_info():
         if pool["user_api"] == "blas":
-            threads, variable = pool["num_threads"], requested_by(pool["internal_api"])
-            text = f"{pool['internal_api']} {pool['version']}, {threads} thread{'s' * (threads > 1)} a rank"
+            threads = pool["num_threads"]
+            variable = requested_by(pool["internal_api"])
+            text = f"{pool['internal_api']} {pool['version']}, {counted(threads, 'thread')} a rank"
             advice = f"With a rank on every core, more threads only slow a run. Unset {variable}, or set it to 1."
             yield Finding("BLAS", text, advice if threads > 1 and variable else "")
 
@@ -188,7 +192,8 @@ def _kernels(comm: MPI.Comm) -> tuple[Finding, list[str]]:
 
 def _solve(kernel: str, comm: MPI.Comm) -> Finding:
     """A chain of springs with a port at each end, so that the answer crosses every rank, against a dense solve."""
-    size, shift = 200, 1e-4 + 1e-4j
+    size = 200
+    shift = 1e-4 + 1e-4j
     chain = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(size, size), format="csr")
     ports = np.eye(size)[:, [0, -1]]
     exact = ports.T @ np.linalg.solve(chain.toarray() + shift * np.eye(size), ports)

@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     model = load(arguments.result)
-    given, own = points.given(arguments), Request.recorded(model.info)
+    given = points.given(arguments)
+    own = Request.recorded(model.info)
     if arguments.times and not (given["waveform"] or own.needs_signal):
         given["waveform"] = "impulse"
         own.warn_unless_impulse(bool(given["derivative"]), "give the --waveform")

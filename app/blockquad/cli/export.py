@@ -10,6 +10,7 @@ from blockquad.model import reduction_of
 from blockquad.quadrature.realisation import FORMS
 from blockquad.storage import export
 from blockquad.storage.atomic import check_beside_model
+from blockquad.wording import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,5 +39,5 @@ def execute(arguments: argparse.Namespace) -> int:
         print("note: this is F(s), not the fields in SI; `mu` and `electric` in the file convert it")
     if reduction_of(model).is_indefinite:
         print("note: A is not positive semidefinite, so the exported model is unstable")
-    print(f"saved {arguments.output}: the Gauss rule of {model.steps:,} step{'s' * (model.steps != 1)}, as {shapes}")
+    print(f"saved {arguments.output}: the Gauss rule of {counted(model.steps, 'step')}, as {shapes}")
     return 0

@@ -63,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("blockquad").setLevel(logging.INFO)
     words = list(sys.argv[1:] if argv is None else argv)
     is_alone = bool(words) and words[0] in COMMANDS and words[0] not in PARALLEL and not is_a_copy()
-    warnings.showwarning, fail = partial(_show_warning, is_alone), partial(_fail, is_alone)
+    warnings.showwarning = partial(_show_warning, is_alone)
+    fail = partial(_fail, is_alone)
     try:
         with stops_deferred() if words[:1] == ["run"] else nullcontext():
             return _dispatch(words)
@@ -129,7 +130,8 @@ def _show_warning(is_alone: bool, message: Warning | str, *_: object, **__: obje
 
 def _fail(is_alone: bool, message: str, code: int, *, expected: bool = True) -> int:
     """End all ranks. If they all fail they leave in order; else the first to lose patience aborts the job."""
-    world, text = _world(), f"blockquad: error: {message}\n" if message else ""
+    world = _world()
+    text = f"blockquad: error: {message}\n" if message else ""
     if world and world.size > 1 and not (expected and _all_arrive(world)):
         time.sleep(min(world.rank, 4))  # Of several ranks that fail, the first aborts before the next speaks.
         sys.stderr.write(text)
@@ -144,7 +146,8 @@ def _fail(is_alone: bool, message: str, code: int, *, expected: bool = True) -> 
 
 
 def _all_arrive(world: Any) -> bool:
-    request, deadline = world.Ibarrier(), time.monotonic() + PATIENCE
+    request = world.Ibarrier()
+    deadline = time.monotonic() + PATIENCE
     while not (arrived := request.Test()) and time.monotonic() < deadline:
         time.sleep(0.005)
     return arrived

@@ -23,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> int:
     canvas.format_of(arguments.output)
     check_beside_model(arguments.output, "-o", arguments.result)
-    model, asked = load(arguments.result), points.given(arguments)
+    model = load(arguments.result)
+    asked = points.given(arguments)
     name = model.info.get("source", arguments.result)
     figure = plot(
         model, panel=arguments.panel, entries=arguments.entries, section=arguments.section, name=name, **asked

@@ -73,7 +73,8 @@ def _parse(text: str | None, kind: str) -> np.ndarray | None:
 
 
 def _spaced(first: complex, rest: list[complex], flag: str) -> list[complex]:
-    last, count = rest[0], rest[-1].real
+    last = rest[0]
+    count = rest[-1].real
     if len(rest) != 2 or not count.is_integer() or not 2 <= count <= LONGEST_RANGE:
         raise InputError(f"{flag}: a range is FROM:TO:COUNT, with a count from 2 to {LONGEST_RANGE:,}")
     if (values := log_spaced(first, last, int(count))) is None:

@@ -31,7 +31,7 @@ from blockquad.problem.source import kind_of
 from blockquad.problem.toml_table import quoted
 from blockquad.quadrature.points import KINDS, spelled
 from blockquad.readers.matrices.detect import split_spec
-from blockquad.wording import duration
+from blockquad.wording import counted, duration
 
 _ADVICE = {
     "signal": "; --resume goes on from here",
@@ -72,7 +72,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    began, wall_time = time.monotonic(), seconds_in(arguments.wall_time, "--wall-time")
+    began = time.monotonic()
+    wall_time = seconds_in(arguments.wall_time, "--wall-time")
     name = Path(split_spec(arguments.problem)[0]).name.removesuffix(".gz")
     output = arguments.output or f"{Path(name).stem}.h5"
     with StopSignals(began + wall_time) as signals, _shortfalls() as shortfalls:
@@ -124,14 +125,15 @@ def _shortfalls() -> Iterator[list[Any]]:
 
 
 def _report(model: Model, output: str, others: list[str | None]) -> None:
-    info, interrupted = model.info, model.info["stopped"] in ("signal", "wall_time")
+    info = model.info
+    interrupted = model.info["stopped"] in ("signal", "wall_time")
     for answer in [] if interrupted else answers(model, Request.recorded(info)):
         print(f"\n{tables.text(model, answer, brief=True)}")
     outcome = {"converged": "converged in", "exact": "exact after"}.get(info["stopped"], "stopped after")
     bottom = f"no eigenvalue below {info['lowest']:.6g}" if info["lowest"] else "semidefinite"
     setting_up, iterating = (duration(info["seconds"][phase]) for phase in ("assemble", "iterate"))
     print(
-        f"\n{outcome} {model.steps:,} step{'s' * (model.steps != 1)}: {setting_up} to set up, "
+        f"\n{outcome} {counted(model.steps, 'step')}: {setting_up} to set up, "
         f"{iterating} to iterate, {gigabytes(info['peak_memory_bytes'])} at the peak; {bottom}, {info['semidefinite']}"
     )
     print("saved " + " and ".join([output, *filter(None, others)]))

@@ -14,9 +14,12 @@ from typing import Any
 from blockquad.parallel.launcher import current_launch
 
 STOPS = {signal.SIGTERM, signal.SIGUSR1}
-GRACE, SHORT_PHASE, SHORT_LEG = 1.0, 2.0, 5.0
-"""Seconds. A phase with nothing to save is cut off so long after a signal, or at the deadline. It may always last the
-second of these before a signal does so, and the third before the deadline does, so that a small run gains a step."""
+GRACE = 1.0
+"""A phase with nothing to save is cut off this many seconds after a signal, or at the deadline."""
+SHORT_PHASE = 2.0
+SHORT_LEG = 5.0
+"""It may always last the first of these before a signal cuts it off, and the second before the deadline does, so that
+a small run gains a step."""
 MESSAGE = "blockquad: {} stopped the run in a phase with nothing to save, such as set-up; any checkpoint stands\n"
 
 
@@ -54,9 +57,11 @@ class StopSignals:
         """By `time.monotonic`."""
         from blockquad.solvers.native import library
 
-        self._was_caught, self._deadline = False, deadline
+        self._was_caught = False
+        self._deadline = deadline
         self._before: dict[int, Any] = {}
-        self._native, launch = library(Path(__file__).with_name("c") / "watch"), current_launch()
+        self._native = library(Path(__file__).with_name("c") / "watch")
+        launch = current_launch()
         speaks = launch is None or launch.rank == 0
         texts = (speaks * MESSAGE.format(cause).encode() for cause in ("a signal", "the wall time"))
         self._orders = Orders(math.inf, math.inf, GRACE, *texts, code=3)
@@ -75,7 +80,8 @@ class StopSignals:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._orders.is_over, received = True, self.received
+        self._orders.is_over = True
+        received = self.received
         # After a request, a repeat of it must not turn the orderly exit into a kill.
         for number, handler in self._before.items():
             signal.signal(number, signal.SIG_IGN if received else handler or signal.SIG_DFL)

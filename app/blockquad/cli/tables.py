@@ -34,11 +34,15 @@ def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
 
     A `brief` table starts with the strongest couplings, and only counts the entries that are zero within their bounds.
     """
-    (query, estimate, ppm), names = answer, [_printable(name) for name in model.names]
-    value, ports, is_given = estimate.value, estimate.value.shape[2], ~np.isnan(estimate.value[0])
+    (query, estimate, ppm) = answer
+    names = [_printable(name) for name in model.names]
+    value = estimate.value
+    ports = estimate.value.shape[2]
+    is_given = ~np.isnan(estimate.value[0])
     is_symmetric = np.array_equal(value[:, :ports], value[:, :ports].swapaxes(1, 2))
     places = np.argwhere(np.tril(is_given) if is_symmetric else is_given).tolist()
-    parts, gates = ["re", "im"] if np.iscomplexobj(value) else ["value"], gates_of(query)
+    parts = ["re", "im"] if np.iscomplexobj(value) else ["value"]
+    gates = gates_of(query)
     heads = [query.noun] if gates is None else ["open", "close"]
 
     def point(k: int) -> list[str]:
@@ -65,7 +69,8 @@ def text(model: Model, answer: Answer, *, brief: bool = False) -> str:
         cells = [(k, row, column) for row, column in strongest(estimate) for k in np.flatnonzero(known[:, row, column])]
     else:
         cells = [(k, row, column) for k in range(len(value)) for row, column in places]
-    most_rows, header = MOST_ROWS if brief else None, [*heads, "receiver", "source", *parts, "error", "relative"]
+    most_rows = MOST_ROWS if brief else None
+    header = [*heads, "receiver", "source", *parts, "error", "relative"]
     header += [] if ppm is None else ["in-phase/ppm", "quadrature/ppm", "error/ppm"]
     lines = _table(header, itertools.starmap(entry, cells), len(cells), most_rows) if cells else []
     if nulls := len(value) * len(places) - len(cells):
@@ -116,7 +121,7 @@ def _conventions(query: FieldQuery) -> Iterator[str]:
         points += "" if gates_of(query) is None else ", as means over the gates"
     yield f"H in A/m and E in V/m for {source}, with z up; {points}."
     if getattr(query, "is_secondary", False):
-        ppm = "; ppm are of its true field" * (query.noun == "frequency")
+        ppm = "; ppm are of its true field" if query.noun == "frequency" else ""
         yield f"The magnetic couplings are secondary, less those of free space{ppm}."
 
 
@@ -148,7 +153,8 @@ def as_json(model: Model, answers: Sequence[Answer]) -> str:
 
 
 def _records(answer: Answer, names: Sequence[str]) -> Iterator[dict[str, Any]]:
-    (query, estimate, ppm), gates = answer, gates_of(answer.query)
+    (query, estimate, ppm) = answer
+    gates = gates_of(answer.query)
     for k, row, column in np.argwhere(~np.isnan(estimate.value)).tolist():
         record: dict[str, Any] = {query.noun: _point(query.points[k])}
         record |= {} if gates is None else dict(zip(("open", "close"), gates[k].tolist(), strict=True))

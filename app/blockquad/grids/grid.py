@@ -114,7 +114,8 @@ class Grid:
         """
         if np.shape(finite(cells, "cells")) not in [(2,), (3,)]:
             raise InputError(f"cells must be 2 or 3 counts, one for each axis, not {reprlib.repr(cells)}")
-        counts, pads = _counts(cells, len(cells), "cells"), _counts(padding, len(cells), "padding")
+        counts = _counts(cells, len(cells), "cells")
+        pads = _counts(padding, len(cells), "padding")
         steps = _per_axis(step, len(cells), "step")
         for name, count, pad in zip(AXES, counts, pads, strict=False):
             if count <= 2 * pad:

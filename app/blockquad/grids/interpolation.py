@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from blockquad.errors import AccuracyWarning, InputError
+from blockquad.errors import InputError, warn
 from blockquad.grids.grid import AXES, Grid
 from blockquad.grids.ports import Port
 
 
 def interpolate(coordinates: Sequence[np.ndarray], at: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     """Indices (d × 2ᵈ) and weights of linear interpolation on a tensor of sites; constant beyond the outermost."""
-    indices, weights = [], np.array(1.0)
+    indices = []
+    weights = np.array(1.0)
     for sites, x in zip(coordinates, at, strict=True):
         low = int(np.clip(np.searchsorted(sites, x) - 1, 0, len(sites) - 2))
         share = np.clip((x - sites[low]) / (sites[low + 1] - sites[low]), 0, 1)
@@ -52,8 +52,4 @@ def check_placement(grid: Grid, ports: Sequence[Port]) -> None:
     padded = [label for port, label in zip(ports, labels, strict=True) if in_padding(grid, port)]
     if padded:
         subject = f"{padded[0]} lies" if len(padded) == 1 else f"{padded[0]} and {len(padded) - 1} more lie"
-        warnings.warn(
-            f"{subject} in the grid's padding, where cells are too wide for accurate fields; widen the core",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        warn(f"{subject} in the grid's padding, where cells are too wide for accurate fields; widen the core")

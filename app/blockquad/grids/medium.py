@@ -144,14 +144,16 @@ class Medium:
         >>> medium.extremes(grid)
         (1.0, 5.0)
         """
-        low, high = math.inf, 0.0
+        low = math.inf
+        high = 0.0
         planes, *others = (self._distinct(grid, axis) for axis in range(len(grid.shape)))
         others[0] = others[0] if lines is None else np.arange(lines.start, lines.stop)
         for plane in planes if len(others[0]) else ():
             cells = np.ix_(np.array([plane]), *others)
             for axis in range(len(grid.shape)):
                 sigma = self.at(grid, axis, cells)
-                low, high = min(low, sigma.min()), max(high, sigma.max())
+                low = min(low, sigma.min())
+                high = max(high, sigma.max())
         return float(low), float(high)
 
     @property
@@ -201,7 +203,8 @@ def _markers(inactive: Any) -> tuple[float, ...]:
 def _on_cells(value: Any, grid: Grid, medium: Medium) -> np.ndarray | Cells:
     if isinstance(value, Cells):
         return value
-    what, count = "resistivity" if medium.resistivity else "conductivity", math.prod(grid.shape)
+    what = "resistivity" if medium.resistivity else "conductivity"
+    count = math.prod(grid.shape)
     if np.ma.isMaskedArray(value):
         value = value.astype(float).filled(np.nan)
     array = numbers(value, f"the {what}")
@@ -224,10 +227,11 @@ def with_air(array: np.ndarray, medium: Medium, first_line: int = 0) -> np.ndarr
     if array.min(initial=1) > 0 and array.max(initial=1) < np.inf:
         return array
     place = np.unravel_index(np.argmin((array > 0) & (array < np.inf)), array.shape)
-    what, value = "resistivity" if medium.resistivity else "conductivity", array[place]
+    what = "resistivity" if medium.resistivity else "conductivity"
+    value = array[place]
     cell = f" in cell {tuple(int(at) + first_line * (axis == 1) for axis, at in enumerate(place))}" if place else ""
     listed = ", ".join(f"{marker:.9g}" for marker in (*medium.inactive, value))
-    advice = f". If that value marks air, set inactive = [{listed}]" * bool(place)
+    advice = f". If that value marks air, set inactive = [{listed}]" if place else ""
     raise InputError(
         f"the {what} is {value:g}{cell}, but must be positive and finite; air is 1e-8 S/m, or 1e8 Ω·m{advice}"
     )

@@ -163,7 +163,8 @@ def normal_of(layer: Layer) -> np.ndarray:
 
 def misfits(grid: Grid, regions: Sequence[Region], *, is_blended: bool) -> list[str]:
     """A warning for each region that the cells lose or distort."""
-    found, advice = [], "; set blend = true, or put its faces on cell boundaries"
+    found = []
+    advice = "; set blend = true, or put its faces on cell boundaries"
     for index, region in enumerate(regions):
         name = f"{type(region).__name__.lower()} {sum(type(other) is type(region) for other in regions[:index])}"
         if (ratio := _taken(grid, region)) is None:

@@ -40,7 +40,8 @@ class Graph:
 
         An edge listed several times, in either direction, counts once, with its largest weight.
         """
-        notes, size = list(notes), len(labels)
+        notes = list(notes)
+        size = len(labels)
         kept = sources != targets
         if loops := len(kept) - np.count_nonzero(kept):
             notes.append(f"dropped {counted(loops, 'self-loop')}")
@@ -49,7 +50,8 @@ class Graph:
             kept &= weights != 0
         if weights is None:
             directed = sp.csr_matrix((kept, (sources, targets)), shape=(size, size))
-            adjacency, differing = directed + directed.T, 0  # a sum stores no zeros
+            adjacency = directed + directed.T  # A sum stores no zeros.
+            differing = 0
             adjacency.data = np.ones(adjacency.nnz)
         else:
             upper, differing = _heaviest(

@@ -46,8 +46,10 @@ def grounding_of(operator: Operator, ports: Columns, receivers: Columns, names: 
     Refuses a column whose current has no way back. One that misses only by rounding, or by a file's few digits, is
     balanced.
     """
-    comm, stiffness = operator.comm, operator.stiffness()
-    rows, entries = np.arange(*stiffness.getOwnershipRange()), local_rows(stiffness)
+    comm = operator.comm
+    stiffness = operator.stiffness()
+    rows = np.arange(*stiffness.getOwnershipRange())
+    entries = local_rows(stiffness)
     degrees = entries.diagonal(stiffness.getOwnershipRange()[0])
     if comm.allreduce(bool((degrees < 0).any())):
         return None
@@ -75,7 +77,8 @@ def grounding_of(operator: Operator, ports: Columns, receivers: Columns, names: 
 
 def _row_sums(matrix: scipy.sparse.csr_matrix) -> np.ndarray:
     """In twice the working precision, since a plain sum of many like terms is far from zero by rounding alone."""
-    starts, columns = matrix.indptr.astype(np.int64), np.zeros(matrix.nnz, np.int32)
+    starts = matrix.indptr.astype(np.int64)
+    columns = np.zeros(matrix.nnz, np.int32)
     high, low = exact_times(starts, columns, matrix.data, np.ones(1))
     return high + low
 
@@ -131,7 +134,8 @@ def _less(columns: Columns, means: scipy.sparse.csr_matrix) -> Columns:
 
 def grounded(operator: Operator, conductances: np.ndarray) -> PETSc.Mat:
     """The caller destroys it. Collective."""
-    matrix, added = operator.stiffness().copy(), diagonal_matrix(conductances, operator.comm)
+    matrix = operator.stiffness().copy()
+    added = diagonal_matrix(conductances, operator.comm)
     matrix.axpy(1.0, added, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     added.destroy()
     return matrix

@@ -24,16 +24,20 @@ def webgraph(*, nodes: int = 685_230, edges: int = 7_600_595, seed: int = 0) -> 
     close to 0. The graph depends only on the arguments: it takes raw PCG64 bits through correctly rounded arithmetic.
     """
     _check(nodes, edges, seed)
-    nodes, edges, bits = int(nodes), int(edges), np.random.PCG64(int(seed))
+    nodes = int(nodes)
+    edges = int(edges)
+    bits = np.random.PCG64(int(seed))
     web = _Web.drawn(nodes, bits)
-    keys, rounds = np.sort(web.tree(bits)), 0
+    keys = np.sort(web.tree(bits))
+    rounds = 0
     while missing := edges - len(keys):
         counts = [min(_LINKS_AT_ONCE, missing - done) for done in range(0, missing, _LINKS_AT_ONCE)]
         draw = web.links if rounds < _WEIGHTED_ROUNDS else web.any_links
         new = np.sort(np.concatenate([draw(count, bits) for count in counts]))
         places = np.searchsorted(keys, new)
         fresh = (np.diff(new, prepend=-1) > 0) & (keys[np.minimum(places, len(keys) - 1)] != new)
-        keys, rounds = np.insert(keys, places[fresh], new[fresh]), rounds + 1
+        keys = np.insert(keys, places[fresh], new[fresh])
+        rounds = rounds + 1
     low, high = (ends.astype(np.int32) for ends in np.divmod(keys, nodes))
     note = f"a synthetic stand-in for web-BerkStan (seed {seed}), not the real data"
     return Graph.from_edges(low, high, None, list(map(str, range(1, nodes + 1))), [note])

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.operators.entries import absolute, closing_mat, diagonal, local_rows, times
 from blockquad.parallel.collective import collective_errors
 from blockquad.parallel.ghosts import LocalMatrix
@@ -19,11 +20,12 @@ ROUNDED_ASYMMETRY = 1e-12
 
 def checked_norm(matrix: PETSc.Mat, name: str) -> float:
     """An upper bound on the norm of an AIJ matrix, whose entries must be finite."""
-    comm, rows = matrix.comm.tompi4py(), np.arange(*matrix.getOwnershipRange())
+    comm = matrix.comm.tompi4py()
+    rows = np.arange(*matrix.getOwnershipRange())
     if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
         with collective_errors(comm):
             entries = local_rows(matrix).tocoo()
-            for at in np.flatnonzero(~(np.abs(entries.data) < 1e140))[:1]:
+            if (at := first_nonzero(~(np.abs(entries.data) < 1e140))) is not None:
                 place = f"{name}[{rows[entries.row[at]]}, {entries.col[at]}]"
                 raise InputError(f"{place} is {entries.data[at]}; every entry must be finite, and below 1e80")
     with closing_mat(absolute(matrix)) as sizes:
@@ -42,21 +44,26 @@ class Asymmetry:
     """Which of this rank's rows have only their diagonal entry, while their columns have more."""
 
     def described(self, name: str) -> str:
-        (i, j), (one, other) = (self.row, self.column), self.entries
+        (i, j) = (self.row, self.column)
+        (one, other) = self.entries
         return f"{name}[{i}, {j}] = {one:.15g} but {name}[{j}, {i}] = {other:.15g} (counting from 0)"
 
 
 def asymmetry(matrix: PETSc.Mat) -> Asymmetry | None:
     """None for an AIJ matrix that is symmetric to the last bit."""
-    comm, first = matrix.comm.tompi4py(), matrix.getOwnershipRange()[0]
+    comm = matrix.comm.tompi4py()
+    first = matrix.getOwnershipRange()[0]
     with closing_mat(matrix.transpose(PETSc.Mat())) as mirror:
-        own, others = local_rows(matrix), local_rows(mirror)
+        own = local_rows(matrix)
+        others = local_rows(mirror)
     differences = own - others
     if not comm.allreduce(differences.nnz):
         return None
-    entries, (rows, columns) = diagonal(matrix), differences.nonzero()
+    entries = diagonal(matrix)
+    (rows, columns) = differences.nonzero()
     local = LocalMatrix(differences.copy(), matrix.getOwnershipRanges(), comm)
-    roots, worst = np.sqrt(np.abs(local.extended(entries))), (0.0, 0, 0, (0.0, 0.0))
+    roots = np.sqrt(np.abs(local.extended(entries)))
+    worst = (0.0, 0, 0, (0.0, 0.0))
     if len(rows):
         pairs = np.array([np.ravel(part[rows, columns]) for part in (own, others)])
         shares = np.abs(local.values) / np.maximum(roots[rows] * roots[local.columns], np.abs(pairs).max(axis=0))
@@ -69,7 +76,8 @@ def asymmetry(matrix: PETSc.Mat) -> Asymmetry | None:
 
 def _norm(sizes: PETSc.Mat, comm: MPI.Comm) -> float:
     """max (|A|x)ᵢ/xᵢ bounds ‖A‖ for any positive x. Power steps improve on x = 1, which is poor at a graph's hubs."""
-    vector, bounds = np.ones(sizes.getLocalSize()[0]), []
+    vector = np.ones(sizes.getLocalSize()[0])
+    bounds = []
     for _ in range(6):
         image = times(sizes, vector)
         bounds.append(comm.allreduce(float((image / vector).max(initial=0)), op=MPI.MAX))

@@ -44,7 +44,8 @@ def distribute(matrix: Any, comm: MPI.Comm) -> PETSc.Mat:
                 private.Send(piece, dest=rank)
         local = share(0)
     else:
-        rows, count = np.diff(cuts)[comm.rank], np.diff(offsets)[comm.rank]
+        rows = np.diff(cuts)[comm.rank]
+        count = np.diff(offsets)[comm.rank]
         local = [np.empty(rows + 1, PETSc.IntType), np.empty(count, PETSc.IntType), np.empty(count)]
         for piece in _pieces(local):
             private.Recv(piece, source=0)
@@ -74,7 +75,8 @@ def from_local_rows(
 
 def check_index_width(size: int, most_nonzeros: int) -> None:
     """Refuse a number of rows, or of nonzeros on one rank, that this PETSc cannot count."""
-    limit, remedy = np.iinfo(PETSc.IntType).max, "a PETSc configured with --with-64-bit-indices"
+    limit = np.iinfo(PETSc.IntType).max
+    remedy = "a PETSc configured with --with-64-bit-indices"
     if size > limit:
         raise InputError(f"the matrix has {size:,} rows, and this PETSc counts to {limit:,}; use {remedy}")
     if most_nonzeros > limit:

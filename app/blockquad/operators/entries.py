@@ -48,7 +48,8 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
 def diagonal_matrix(entries: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
     """An AIJ matrix with these entries in this rank's rows, which the caller destroys. Collective."""
     counts = comm.allgather(len(entries))
-    steps, sizes = np.arange(len(entries) + 1, dtype=PETSc.IntType), (len(entries), sum(counts))
+    steps = np.arange(len(entries) + 1, dtype=PETSc.IntType)
+    sizes = (len(entries), sum(counts))
     columns = steps[:-1] + PETSc.IntType(sum(counts[: comm.rank]))
     return PETSc.Mat().createAIJ((sizes, sizes), csr=(steps, columns, np.array(entries, float)), comm=comm)
 

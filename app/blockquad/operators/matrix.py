@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.operators.base import Operator
 from blockquad.operators.checks import ROUNDED_ASYMMETRY, asymmetry, check_mass_diagonal, checked_norm
 from blockquad.operators.distribute import distribute
@@ -35,8 +36,10 @@ class MatrixOperator(Operator):
     def __init__(
         self, matrix: Any, *, mass: Any = None, comm: MPI.Comm, symmetrise: bool = False, is_constructed: bool = False
     ) -> None:
-        self.is_constructed, self._symmetrise = is_constructed, symmetrise
-        self.comm, self.is_users_mat = comm, isinstance(matrix, PETSc.Mat)
+        self.is_constructed = is_constructed
+        self._symmetrise = symmetrise
+        self.comm = comm
+        self.is_users_mat = isinstance(matrix, PETSc.Mat)
         self._mass: PETSc.Mat | None = None
         self._diagonal: np.ndarray | None = None
         self._product_error = 0.0
@@ -161,7 +164,8 @@ class MatrixOperator(Operator):
 
     def _decoupled(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """With nothing in the rows and columns of the fixed unknowns but a positive diagonal entry."""
-        free, entries = matrix.createVecLeft(), np.abs(diagonal(matrix))
+        free = matrix.createVecLeft()
+        entries = np.abs(diagonal(matrix))
         free.array[:] = ~self.fixed
         result = self._own(matrix.copy())
         result.diagonalScale(free, free)
@@ -213,7 +217,8 @@ class _Replicated:
     """The shell of a LinearOperator, which knows nothing of ranks."""
 
     def __init__(self, operator: LinearOperator, comm: MPI.Comm) -> None:
-        self._operator, self._comm = operator, comm
+        self._operator = operator
+        self._comm = comm
 
     def mult(self, _: PETSc.Mat, source: PETSc.Vec, image: PETSc.Vec) -> None:
         whole = np.concatenate(self._comm.allgather(source.array_r))
@@ -224,7 +229,8 @@ class _Scaled:
     """The shell of DAD for a shell A."""
 
     def __init__(self, matrix: PETSc.Mat, scale: PETSc.Vec) -> None:
-        self._matrix, self._scale = matrix, scale
+        self._matrix = matrix
+        self._scale = scale
 
     def mult(self, _: PETSc.Mat, source: PETSc.Vec, image: PETSc.Vec) -> None:
         scaled = source * self._scale
@@ -265,7 +271,7 @@ def _as_csr(matrix: Any, name: str) -> scipy.sparse.csr_matrix:
             matrix = scipy.sparse.diags(matrix * 1.0)
     if matrix.dtype.kind == "c" and matrix.ndim == 2:
         entries = scipy.sparse.coo_matrix(matrix)
-        for at in np.flatnonzero(entries.data.imag)[:1]:
+        if (at := first_nonzero(entries.data.imag)) is not None:
             place = f"{name}[{entries.row[at]}, {entries.col[at]}]"
             raise InputError(f"{name} is complex, and must be real: {place} = {entries.data[at]:g}")
     _check_form(matrix, name)

@@ -56,7 +56,8 @@ def report(trial: Trial) -> Report:
         axes.grid()
         axes.legend()
 
-    reference, misfit = trial.reference, largest(np.maximum(rates / (2 * g), 2 * g / rates))
+    reference = trial.reference
+    misfit = largest(np.maximum(rates / (2 * g), 2 * g / rates))
     found = [
         Claim("Gauss converges at the rate 2g(s)", "largest factor between them", misfit, reference, 1, claims.ALIKE)
     ]

@@ -85,7 +85,9 @@ def markdown(report: Report) -> str:
 
 def ordered(says: str, errors: Errors, reference: str) -> Claim:
     """F_m rises towards F and F̃ₘ₊₁ falls towards it, as matrices. Only the noise is allowed for."""
-    gauss, radau, truth = errors.rules.gauss.real, errors.rules.radau.real, errors.truth.real
+    gauss = errors.rules.gauss.real
+    radau = errors.rules.radau.real
+    truth = errors.truth.real
     differences = (gauss[1:] - gauss[:-1], truth - gauss[1:], radau[1:] - truth, radau[:-1] - radau[1:])
     least = np.min([np.linalg.eigvalsh(difference)[:, 0] for difference in differences], axis=0)
     broken = ~(least >= -errors.noise[1:])

@@ -39,7 +39,9 @@ def anti_gauss(model: Model, shift: float) -> tuple[np.ndarray, np.ndarray]:
 
     T_m is definite, so the signs of the last block pivot decide.
     """
-    tridiagonal, rules, indefinite = tridiagonal_of(model), [], []
+    tridiagonal = tridiagonal_of(model)
+    rules = []
+    indefinite = []
     fraction = Fraction(tridiagonal.r0, np.array([0.0, shift]))
     for step, following in zip(tridiagonal.steps, tridiagonal.steps[1:], strict=False):
         fraction.advance(step)
@@ -49,7 +51,8 @@ def anti_gauss(model: Model, shift: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def report(measurement: Measurement) -> Report:
-    trial, model = measurement.trial, measurement.trial.model
+    trial = measurement.trial
+    model = measurement.trial.model
     real, imaginary = trial.by_step()
     rules, indefinite = anti_gauss(model, SHIFT)
     anti = np.append(real.of(rules), np.nan)
@@ -88,7 +91,8 @@ def report(measurement: Measurement) -> Report:
         ),
     ]
     for name, errors in (("0.001", real), ("0.001i", imaginary)):
-        says, ratios = f"blockquad: `value` is closer than Gauss at s = {name}", errors.gauss / errors.value
+        says = f"blockquad: `value` is closer than Gauss at s = {name}"
+        ratios = errors.gauss / errors.value
         quantity = "median Gauss error / its error"
         found.append(Claim(says, quantity, median(ratios[errors.linear]), trial.reference, claims.TENFOLD))
     found.append(claims.own_bound([real, imaginary], trial.reference))

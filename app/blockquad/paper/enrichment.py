@@ -48,13 +48,15 @@ def report(trials: list[Trial]) -> Report:
         axes.legend(title="random columns")
 
     def count_claim(says: str, paper: int, ours: float) -> Claim:
-        low, high = round(paper / claims.ALIKE), round(paper * claims.ALIKE)
+        low = round(paper / claims.ALIKE)
+        high = round(paper * claims.ALIKE)
         return Claim(f"{says}: {paper} steps", "steps to an error of 1e-6", ours, reference, low, high)
 
     steps = {count: errors.steps_to(LEVEL, errors.gauss) for count, errors in curves.items()}
     found = [count_claim(f"Gauss, {count} added", paper, steps[count]) for count, paper in PAPER_STEPS.items()]
     averaged = curves[3].steps_to(LEVEL, curves[3].averaging1)
-    says, quantity = "Added columns speed convergence", "steps with none / steps with 12"
+    says = "Added columns speed convergence"
+    quantity = "steps with none / steps with 12"
     found += [
         count_claim("Averaging, 3 added", PAPER_AVERAGED_STEPS, averaged),
         Claim(says, quantity, steps[0] / steps[12], reference, claims.ALIKE),

@@ -107,7 +107,8 @@ class Trial:
 
     def by_step(self, *, stride: int = 1) -> list[Errors]:
         """For each point, after 1, 1 + stride, … steps."""
-        steps, count = np.arange(1, self.model.steps + 1, stride), len(self.truth)
+        steps = np.arange(1, self.model.steps + 1, stride)
+        count = len(self.truth)
         rules = Enclosure.joined(list(reduction_of(self.model).history(self.query, steps)))
         return [Errors(steps, rules[k::count], self.truth[k], self.uncertainty[k]) for k in range(count)]
 

@@ -26,7 +26,8 @@ def measure(size: Size, comm: MPI.Comm) -> Trial:
 
 def report(trial: Trial) -> Report:
     stride = max(1, trial.model.steps // SAMPLES)
-    curves, found = trial.by_step(stride=stride), []
+    curves = trial.by_step(stride=stride)
+    found = []
     figure, panels = charts.row(2)
     for axes, name, errors in zip(panels, TIMES, curves, strict=True):
         bound = ("blockquad's bound on its value", canvas.GREEN, errors.rules.error)
@@ -44,7 +45,8 @@ def report(trial: Trial) -> Report:
 
 
 def _claims(name: str, errors: Errors, reference: str) -> list[Claim]:
-    speeding, late = errors.speeding(errors.clear), errors.second_half(errors.linear)
+    speeding = errors.speeding(errors.clear)
+    late = errors.second_half(errors.linear)
     rates = "rate in the second half of all steps / in the first"
     return [
         Claim(f"Convergence is superlinear, {name}", rates, speeding, reference, claims.ALIKE),

@@ -38,14 +38,18 @@ def measure(size: Size, comm: MPI.Comm) -> Measurement:
 
 
 def report(measurement: Measurement) -> Report:
-    model, reference, steps = measurement.shift.model, measurement.shift.reference, measurement.sweep_steps
-    [errors], sweep = measurement.shift.by_step(), measurement.sweep.by_point(steps)
+    model = measurement.shift.model
+    reference = measurement.shift.reference
+    steps = measurement.sweep_steps
+    [errors] = measurement.shift.by_step()
+    sweep = measurement.sweep.by_point(steps)
     name = "webgraph (a stand-in)" if measurement.stand_in else "web-BerkStan"
     figure, (left, right) = charts.row(2)
     charts.convergence(left, errors, f"{name}, s = 1e-4")
     charts.sweep(right, sweep, f"{name}, after m = {steps} steps")
     left.legend()
-    quantity, speeding = "rate in the second half / in the first", errors.speeding(errors.linear)
+    quantity = "rate in the second half / in the first"
+    speeding = errors.speeding(errors.linear)
     found = [
         claims.ordered("Gauss rises to F and Gauss-Radau falls to it, s = 1e-4", errors, reference),
         Claim("Convergence is linear, s = 1e-4", quantity, speeding, reference, 1 / claims.ALIKE, claims.ALIKE),

@@ -39,8 +39,11 @@ def measure(size: Size, comm: MPI.Comm) -> Measurement:
 
 
 def report(measurement: Measurement) -> Report:
-    model, reference, steps = measurement.shifts.model, measurement.shifts.reference, measurement.sweep_steps
-    curves, sweep = measurement.shifts.by_step(), measurement.sweep.by_point(steps)
+    model = measurement.shifts.model
+    reference = measurement.shifts.reference
+    steps = measurement.sweep_steps
+    curves = measurement.shifts.by_step()
+    sweep = measurement.sweep.by_point(steps)
     picture = canvas.blank(9.6, 3.6)
     medium.draw(picture, measurement.problem, model.names)
     figure, panels = charts.row(3)

@@ -19,7 +19,7 @@ from blockquad.plots import canvas
 from blockquad.runtime import MPI
 from blockquad.storage.atomic import check_writable, replacing
 from blockquad.version import __version__
-from blockquad.wording import duration
+from blockquad.wording import counted, duration
 
 EXPERIMENTS = ("diffusion", "exponential", "maxwell", "graph", "averaging", "enrichment")
 """Modules of `experiments`, in the paper's order."""
@@ -43,7 +43,8 @@ def repeat_experiments(folder: Path, comm: MPI.Comm, *, quick: bool) -> None:
     reports = []
     on_root(comm, partial(_prepare, folder))
     for name in EXPERIMENTS:
-        began, experiment = time.monotonic(), importlib.import_module(f"blockquad.paper.{name}")
+        began = time.monotonic()
+        experiment = importlib.import_module(f"blockquad.paper.{name}")
         if comm.rank == 0:
             print(f"{name} ...")
         measurement = experiment.measure(Size(quick), comm)
@@ -78,7 +79,7 @@ def _write_table(path: Path, reports: list[str], quick: bool, ranks: int) -> Non
     size = "at full size"
     if quick:
         size = "with `--quick`: on small grids and a small graph, where the paper's sizes and step counts do not apply"
-    origin = f"Written by `blockquad paper` (version {__version__}) on {ranks} rank{'s' * (ranks > 1)}, {size}."
+    origin = f"Written by `blockquad paper` (version {__version__}) on {counted(ranks, 'rank')}, {size}."
     with replacing(path) as unfinished:
         unfinished.write_text("\n\n".join(["# The paper's claims", origin, TERMS, *reports]) + "\n", encoding="utf-8")
     print(f"saved {path} and the figures beside it")

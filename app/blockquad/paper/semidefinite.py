@@ -14,14 +14,16 @@ from blockquad.paper.errors import Errors, tridiagonal_of
 def eigenvalue(model: Model, index: int) -> float:
     """One eigenvalue of T, counted from the least, or with a negative index from the greatest."""
     matrix = tridiagonal_of(model).matrix()
-    order, width = matrix.shape[0], min(2 * len(tridiagonal_of(model).r0), matrix.shape[0])
+    order = matrix.shape[0]
+    width = min(2 * len(tridiagonal_of(model).r0), matrix.shape[0])
     bands = np.array([np.pad(matrix.diagonal(-below), (0, below)) for below in range(width)])
     return float(scipy.linalg.eigvals_banded(bands, lower=True, select="i", select_range=[index % order] * 2)[0])
 
 
 def no_correction(model: Model) -> Claim:
     """The correction acts on eigenvalues below zero. One that is zero but for rounding needs none."""
-    tridiagonal, quantity = tridiagonal_of(model), f"least eigenvalue of T / ‖A‖ at m = {model.steps:,}"
+    tridiagonal = tridiagonal_of(model)
+    quantity = f"least eigenvalue of T / ‖A‖ at m = {model.steps:,}"
     least = eigenvalue(model, 0) / tridiagonal.norm
     return Claim("No spectral correction is needed", quantity, least, "LAPACK on T", low=-tridiagonal.rounding)
 

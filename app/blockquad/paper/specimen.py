@@ -36,7 +36,9 @@ class Specimen:
     """One problem, built once. Every method is collective."""
 
     def __init__(self, problem: Problem, task: Task) -> None:
-        self.problem, self._task, self._comm = problem, task, task.operator.comm
+        self.problem = problem
+        self._task = task
+        self._comm = task.operator.comm
 
     def run(self, *, port: int | None = None, **keywords: Any) -> Model:
         """The paper's plain recurrence, with the keywords of `reduce`, from all the ports or from one."""
@@ -70,7 +72,8 @@ class Specimen:
 
     def _solve(self, shifts: np.ndarray) -> np.ndarray:
         """Bᵀ(A + sI)⁻¹B by SuperLU. The ranks share out the shifts."""
-        (matrix, block), values = self._whole, []
+        (matrix, block) = self._whole
+        values = []
         for shift in np.array_split(shifts, self._comm.size)[self._comm.rank]:
             shifted = matrix + (shift if shift.imag else shift.real) * scipy.sparse.identity(len(block), format="csc")
             factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})

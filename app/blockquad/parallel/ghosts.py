@@ -23,8 +23,11 @@ class LocalMatrix:
         ghosts, places = np.unique(rows.indices[remote], return_inverse=True)
         rows.indices -= first
         rows.indices[remote] = end - first + places
-        self.own, self.length, self._comm = end - first, end - first + len(ghosts), comm
-        self.starts, self.columns = rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False)
+        self.own = end - first
+        self.length = end - first + len(ghosts)
+        self._comm = comm
+        self.starts = rows.indptr.astype(np.int64)
+        self.columns = rows.indices.astype(np.int32, copy=False)
         self.values: Any = rows.data
         cuts = np.searchsorted(ghosts, ranges)
         wanted = comm.alltoall([ghosts[cuts[rank] : cuts[rank + 1]] for rank in range(comm.size)])

@@ -33,7 +33,8 @@ _LAUNCHERS = (
 def current_launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
     """The launch that this process is part of, or None if it was started on its own."""
     for launcher, size_variable, rank_variable in _LAUNCHERS:
-        size, rank = environment.get(size_variable, ""), environment.get(rank_variable, "0")
+        size = environment.get(size_variable, "")
+        rank = environment.get(rank_variable, "0")
         if size.isdecimal() and rank.isdecimal():
             # What is typed in the shell of `srun --pty` runs once, as task 0, however many tasks the step has.
             typed = "SLURM_PTY_PORT" in environment and rank == "0" and size == environment.get("SLURM_STEP_NUM_TASKS")
@@ -50,7 +51,8 @@ def is_a_copy(environment: Mapping[str, str] = os.environ) -> bool:
 
 def check_before_start() -> None:
     """An MPICH without PMIx aborts in MPI_Init under a launcher that offers it. One process can do without."""
-    variables, launch = [name for name in os.environ if name.startswith("PMIX_")], current_launch()
+    variables = [name for name in os.environ if name.startswith("PMIX_")]
+    launch = current_launch()
     if "PMIX_RANK" not in variables or "PMI_RANK" in os.environ or not vendor.lacks_pmix():
         return
     if launch is not None and launch.size > 1:

@@ -45,7 +45,8 @@ def _loading(package: str) -> Iterator[None]:
 @contextmanager
 def _hangup_kept() -> Iterator[None]:
     """Leave SIGHUP as it was. UCX, a transport of many MPIs, takes it to turn on its log."""
-    sigaction, action = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(1024)
+    sigaction = ctypes.CDLL(None).sigaction
+    action = ctypes.create_string_buffer(1024)
     sigaction(signal.SIGHUP, None, action)
     yield
     sigaction(signal.SIGHUP, action, None)

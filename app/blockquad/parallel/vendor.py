@@ -19,7 +19,8 @@ SRUN_INTERFACES = {"CRAY": "", "HPE": "", "Intel(R) MPI": " --mpi=pmi2", "MVAPIC
 def description() -> str:
     """What MPI_Get_library_version says, which may be asked before MPI_Init. Empty if it cannot be had."""
     try:
-        spec, text = importlib.util.find_spec("mpi4py.MPI"), ctypes.create_string_buffer(1 << 16)
+        spec = importlib.util.find_spec("mpi4py.MPI")
+        text = ctypes.create_string_buffer(1 << 16)
         if spec is not None and spec.origin is not None:
             ctypes.CDLL(spec.origin).MPI_Get_library_version(text, ctypes.byref(ctypes.c_int()))
     except (ImportError, OSError, RuntimeError, ValueError, AttributeError):

@@ -21,10 +21,13 @@ SAMPLES = 200
 
 def history(model: Model, query: Query) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step counts, and for each count and point the bound and the distance to the last value, relative to that."""
-    reduction, bounds, distances = reduction_of(model), [], []
+    reduction = reduction_of(model)
+    bounds = []
+    distances = []
     if isinstance(reduction, GroupedReduction):
         index, part = next(iter(reduction.parts.items()))
-        query, reduction = query.within(reduction.groups[index]), part
+        query = query.within(reduction.groups[index])
+        reduction = part
     shape = reduction.shape
     is_cheap = not shape.poles or (shape.order < 500 and not isinstance(query, Signal))
     steps = 1 + sweeps.spread(shape.steps, SAMPLES if is_cheap else 20)
@@ -42,16 +45,19 @@ def draw(figure: Any, model: Model, queries: Sequence[Query]) -> None:
     axes.set(
         xlabel="block Lanczos steps",
         ylabel="error / ‖value‖, in the 2-norm",
-        title="Convergence" + " of the first group" * isinstance(reduction_of(model), GroupedReduction),
+        title="Convergence of the first group" if isinstance(reduction_of(model), GroupedReduction) else "Convergence",
     )
     if model.steps == 0:
         canvas.remark(axes, "The ports are zero, so the run took no steps.")
         return
-    drawn, bounded, style = False, False, {"marker": "o" if model.steps <= 30 else "", "markersize": 3}
+    drawn = False
+    bounded = False
+    style = {"marker": "o" if model.steps <= 30 else "", "markersize": 3}
     for query in queries:
         query = query.subset(sweeps.spread(len(query.points), sweeps.MOST_CURVES // len(queries)))
         steps, bounds, distances = history(model, query)
-        bounds, distances = canvas.positive(bounds), canvas.positive(np.where(distances > 1e-16, distances, 0))
+        bounds = canvas.positive(bounds)
+        distances = canvas.positive(np.where(distances > 1e-16, distances, 0))
         for point, bound, distance in zip(query.points, bounds.T, distances.T, strict=True):
             name = sweeps.label(query, point) + ("" if np.isfinite(bound).any() else " (no bound)")
             [line] = axes.plot(steps, bound, label=name, **style)

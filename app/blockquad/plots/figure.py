@@ -21,6 +21,7 @@ from blockquad.model import Model, conversion_of_model, ports_of, record_of, red
 from blockquad.plots import canvas, convergence, medium, response, sensitivity, survey, sweeps
 from blockquad.plots.layout import Layout
 from blockquad.problem.file import DIMENSIONS, Problem, recorded_problem
+from blockquad.wording import counted
 
 HEIGHTS = {"sensitivity": 4.2, "survey": 4.6, "response": 3.2, "convergence": 3.0, "medium": 3.6}
 """The panels from the top down, with the height of a row in inches."""
@@ -86,7 +87,8 @@ def plot(
     )
     is_given = any(points is not None for points in (shifts, times, frequencies))
     rows = _curves(model, asked, is_given, [] if entries is None else sweeps.named_entries(model, entries))
-    ports, count = ports_of(model), reduction_of(model).shape.ports
+    ports = ports_of(model)
+    count = reduction_of(model).shape.ports
     problem = recorded_problem(model.info, with_grid=False, with_ports=not ports) if "problem" in model.info else None
     if problem is not None and problem.kind in DIMENSIONS and not ports:
         ports = [*problem.ports, *problem.receivers]
@@ -129,10 +131,13 @@ def plot(
 
 def _curves(model: Model, asked: Request, is_given: bool, entries: list[sweeps.Entry]) -> dict[str, list[Row]]:
     found = sweeps.queries(model, asked)
-    given, own, queries = found * is_given, found * (not is_given), found or [sweeps.within_reach(model)]
+    given = found * is_given
+    own = found * (not is_given)
+    queries = found or [sweeps.within_reach(model)]
     responses: list[Row] = []
     for ray in (ray for query in queries for ray in sweeps.by_ray(query)):
-        sweep, marks = ray if given else sweeps.around(model, ray), np.abs(ray.points).tolist() if own else []
+        sweep = ray if given else sweeps.around(model, ray)
+        marks = np.abs(ray.points).tolist() if own else []
         responses.append(partial(response.draw, model=model, query=sweep, entries=entries, marks=marks))
     return {"response": responses, "convergence": [partial(convergence.draw, model=model, queries=queries)]}
 
@@ -141,7 +146,7 @@ def _title(model: Model, problem: Problem | None, path: str) -> str:
     name = canvas.literal(os.path.basename(path), longest=60)
     if problem is not None and problem.synthetic is not None:
         name += " (a synthetic stand-in)"
-    facts = [f"n = {reduction_of(model).shape.size:,}", f"{model.steps:,} step{'s' * (model.steps != 1)}"]
+    facts = [f"n = {reduction_of(model).shape.size:,}", counted(model.steps, "step")]
     if poles := reduction_of(model).shape.poles:
         facts.append(f"pole {model.info.get('pole') or poles[0]:.4g}" if len(poles) == 1 else f"{len(poles)} poles")
     if not model.converged and model.info.get("stopped") != "steps":

@@ -42,9 +42,8 @@ class Layout:
         """The label of an axis."""
         template = ("|{}| ({})", "|d{}/dt| ({}/s)", "|d²{}/dt²| ({}/s²)")[rates]
         fields = ", ".join(template.format(*_UNITS[kind]) for kind in sorted({port.kind for port in receivers}))
-        return (
-            "secondary " * self.asked.secondary + fields + f" per {_UNITS[source.kind][2]}" * (moment_of(source) == 1)
-        )
+        label = f"secondary {fields}" if self.asked.secondary else fields
+        return f"{label} per {_UNITS[source.kind][2]}" if moment_of(source) == 1 else label
 
 
 def alike(ports: Sequence[Any]) -> list[int]:

@@ -16,7 +16,8 @@ from blockquad.plots.sweeps import spread
 
 def fixed_and_line(layout: Layout) -> tuple[int, list[int]] | None:
     """By their places among the names: the first source and a line of receivers, or the first receiver and a tow."""
-    everyone, count = [*layout.ports, *layout.receivers], len(layout.ports)
+    everyone = [*layout.ports, *layout.receivers]
+    count = len(layout.ports)
     options = [(0, [count + at for at in alike(layout.receivers)]), (count, alike(layout.ports))]
     sizes = [len({tuple(middle(everyone[at])) for at in line}) for _, line in options]
     return options[int(np.argmax(sizes))] if layout.receivers and max(sizes) >= 3 else None
@@ -24,12 +25,14 @@ def fixed_and_line(layout: Layout) -> tuple[int, list[int]] | None:
 
 def against_offset(figure: Figure, layout: Layout) -> None:
     """Amplitude and phase against the signed offset."""
-    everyone, found = [*layout.ports, *layout.receivers], fixed_and_line(layout)
+    everyone = [*layout.ports, *layout.receivers]
+    found = fixed_and_line(layout)
     assert found is not None
     fixed, line = found
     offsets = along_line([everyone[at] for at in line], middle(everyone[fixed]))
-    places, offsets = np.array(line)[np.argsort(offsets)], np.sort(offsets)
-    rows, columns = np.broadcast_arrays(*(places, fixed)[:: -1 if fixed else 1])
+    places = np.array(line)[np.argsort(offsets)]
+    offsets = np.sort(offsets)
+    rows, columns = np.broadcast_arrays(fixed, places) if fixed else np.broadcast_arrays(places, fixed)
     frequencies = _some(layout.asked.points("frequencies"))
     response = layout.at_frequencies(frequencies)
     amplitude, phase = figure.subplots(2, 1, sharex=True)
@@ -52,10 +55,12 @@ def against_offset(figure: Figure, layout: Layout) -> None:
 def flown_frequencies(figure: Figure, layout: Layout) -> None:
     """In-phase and quadrature along the line."""
     frequencies = _some(np.setdiff1d(layout.asked.points("frequencies"), [0]))
-    ppm, panels = layout.model.ppm(frequencies), figure.subplots(2, 1, sharex=True)
+    ppm = layout.model.ppm(frequencies)
+    panels = figure.subplots(2, 1, sharex=True)
     distances, rows, columns = _flight(layout, ~np.isnan(ppm.value[0]))
     for k, frequency in enumerate(frequencies):
-        value, error = ppm.value[k, rows, columns], np.nan_to_num(ppm.entry_error[k, rows, columns], posinf=0)
+        value = ppm.value[k, rows, columns]
+        error = np.nan_to_num(ppm.entry_error[k, rows, columns], posinf=0)
         for axes, part in zip(panels, (value.real, value.imag), strict=True):
             axes.errorbar(distances, part, error, fmt="o-", markersize=3, label=f"{frequency:,.6g} Hz")
     panels[0].set(ylabel="in-phase (ppm)", title="Secondary field along the line")
@@ -64,7 +69,8 @@ def flown_frequencies(figure: Figure, layout: Layout) -> None:
 
 
 def flown_times(figure: Figure, layout: Layout) -> None:
-    (query, response, _), axes = layout.at_times(), figure.subplots()
+    (query, response, _) = layout.at_times()
+    axes = figure.subplots()
     distances, rows, columns = _flight(layout, ~np.isnan(response.value[0]))
     for k in np.argsort(query.points)[spread(len(query.points), MOST_CURVES)]:
         value = response.value[k, rows, columns]
@@ -83,7 +89,8 @@ def _some(frequencies: np.ndarray) -> np.ndarray:
 
 def _flight(layout: Layout, is_given: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The distances, rows and columns of the pairs that are oriented like the first, as they were flown."""
-    owned, count = pairs(layout.ports, layout.receivers), len(layout.ports)
+    owned = pairs(layout.ports, layout.receivers)
+    count = len(layout.ports)
     assert owned is not None
     found: dict[Any, dict[int, int]] = {}
     for column, row in np.argwhere((owned & is_given[count:]).T).tolist():

@@ -18,21 +18,24 @@ from blockquad.grids.ports import middle
 from blockquad.plots.canvas import SKY, VERMILION, literal
 from blockquad.problem.file import Problem
 
-MOST_NAMES, LONG_LINE = 6, 12
+MOST_NAMES = 6
+LONG_LINE = 12
 WIDEST_RANGE = 1e6
 """Conductivities further than this below the highest, as that of air, are white, and leave the colours to the rest."""
 
 
 def draw(figure: Any, problem: Problem, names: Sequence[str]) -> None:
     """Fill an empty figure or subfigure. In 3D, three sections through a port, with all ports projected."""
-    grid, medium = problem.grid, problem.medium
+    grid = problem.grid
+    medium = problem.medium
     assert grid is not None and medium is not None
     shown = _shown(grid, problem.ports + problem.receivers)
     centre = _centre(problem, shown)
     planes = [(0, 1)] if len(grid.shape) == 2 else [(0, 2), (1, 2), (0, 1)]
     sections = [_section(grid, medium, shown, plane, centre, 0) for plane in planes]
     values = np.concatenate([section.ravel() for section in sections])
-    low, high = values[values >= values.max() / WIDEST_RANGE].min(), values.max()
+    low = values[values >= values.max() / WIDEST_RANGE].min()
+    high = values.max()
     scale = LogNorm(low / 1.5, high * 1.5) if high > 5 * low else LogNorm(low / 3, high * 3)
     length, unit = (" (m)", " (S/m)") if problem.kind == "maxwell3d" and problem.mu != 1 else ("", "")
     panels = figure.subplots(1, len(planes), squeeze=False)[0]
@@ -58,7 +61,8 @@ def draw(figure: Any, problem: Problem, names: Sequence[str]) -> None:
 
 def _centre(problem: Problem, shown: list[np.ndarray]) -> np.ndarray:
     """The first port or, of a long line, the middle one. From the air, the middle of the ground that is shown."""
-    grid, medium = problem.grid, problem.medium
+    grid = problem.grid
+    medium = problem.medium
     assert grid is not None and medium is not None
     centre = middle(problem.ports[len(problem.ports) // 2 if len(problem.ports) > LONG_LINE else 0])
     if len(grid.shape) == 3:
@@ -70,10 +74,12 @@ def _centre(problem: Problem, shown: list[np.ndarray]) -> np.ndarray:
 
 def _shown(grid: Grid, ports: Sequence[Any]) -> list[np.ndarray]:
     """Along each axis, the cells of the core and any up to a port, and one more at each end."""
-    points, shown = np.concatenate([port.points for port in ports]), []
+    points = np.concatenate([port.points for port in ports])
+    shown = []
     for axis, (core, count) in enumerate(zip(grid.core, grid.shape, strict=True)):
         cells = np.searchsorted(grid.nodes[axis], points[:, axis]) - 1
-        first, last = min(core.start, cells.min()) - 1, max(core.stop - 1, cells.max()) + 1
+        first = min(core.start, cells.min()) - 1
+        last = max(core.stop - 1, cells.max()) + 1
         shown.append(np.arange(max(first, 0), min(last + 1, count)))
     return shown
 

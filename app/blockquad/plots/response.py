@@ -26,9 +26,11 @@ def draw(
     figure: Any, model: Model, query: Query, *, entries: Sequence[Entry] = (), marks: Sequence[float] = ()
 ) -> None:
     """Fill an empty figure or subfigure. The points are in order of size; `marks` are the sizes of the run's own."""
-    estimate, x = reduction_of(model).estimate(reduction_of(model).answer(query)), np.abs(query.points)
+    estimate = reduction_of(model).estimate(reduction_of(model).answer(query))
+    x = np.abs(query.points)
     rows, columns = np.array(entries or sweeps.usual_entries(estimate)).T
-    values, errors = estimate.value[:, rows, columns], estimate.entry_error[:, rows, columns]
+    values = estimate.value[:, rows, columns]
+    errors = estimate.entry_error[:, rows, columns]
     for row, column in entries:
         if np.isnan(estimate.value[:, row, column]).all():
             raise InputError(
@@ -37,7 +39,8 @@ def draw(
             )
     is_complex = np.iscomplexobj(values)
     panels = figure.subplots(1, 3 if is_complex else 2, sharex=True)
-    size, accuracy = panels[0], panels[-1]
+    size = panels[0]
+    accuracy = panels[-1]
     for axes in panels:
         axes.set_prop_cycle(color=canvas.COLOURS, linestyle=DASHES)
     style = {"marker": "o" if len(x) <= 20 else "", "markersize": 3}
@@ -128,11 +131,12 @@ def _quantity(model: Model, query: Query, rows: np.ndarray) -> str:
     if not isinstance(query, FieldQuery):
         return "|entry of Bᵀexp(−tA)B|" if query.is_transient else "|entry of F(s)|"
     fields = sorted({("E", "V/m") if electric else ("H", "A/m") for electric in query.conversion.electric[rows]})
-    rate, waveform = ("", "/s", "/s²")[query.time_derivatives], getattr(query, "waveform", None)
-    text = "secondary " * getattr(query, "is_secondary", False) + ", ".join(
-        f"|{symbol}| ({unit}{rate})" for symbol, unit in fields
-    )
+    rate = ("", "/s", "/s²")[query.time_derivatives]
+    waveform = getattr(query, "waveform", None)
+    text = ", ".join(f"|{symbol}| ({unit}{rate})" for symbol, unit in fields)
+    if getattr(query, "is_secondary", False):
+        text = f"secondary {text}"
     source = {"impulse": "impulse", "on": "source, switched on", "off": "source, switched off"}.get(
         str(waveform), "source"
     )
-    return f"{text} per {'unit ' * (query.conversion.moments is None)}{source}"
+    return f"{text} per unit {source}" if query.conversion.moments is None else f"{text} per {source}"

@@ -26,7 +26,8 @@ def cut_of(maps: Maps, section: str | None) -> tuple[int, int] | None:
         return 1, int(np.argmax(np.abs(maps.datum[len(maps.datum) // 2]).sum(axis=(0, 2)) / grid.widths[1]))
     if not (found := re.fullmatch(r"\s*([xyz])\s*=\s*([-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?)\s*", str(section).lower())):
         raise InputError(f'a section is an axis and a coordinate, such as "z=-100", not {section!r}')
-    axis, at = AXES.index(found[1]), float(found[2])
+    axis = AXES.index(found[1])
+    at = float(found[2])
     if not grid.nodes[axis][0] <= at <= grid.nodes[axis][-1]:
         raise InputError(f"the section {section} is outside the grid")
     return axis, max(int(np.searchsorted(grid.nodes[axis], at)) - 1, 0)
@@ -34,8 +35,10 @@ def cut_of(maps: Maps, section: str | None) -> tuple[int, int] | None:
 
 def draw(figure: Any, maps: Maps, cut: tuple[int, int] | None) -> None:
     """Fill an empty figure with the datum at the middle point, by volume, and with the coverage."""
-    grid, point = maps.grid, len(maps.points) // 2
-    datum, names = maps.datum[point] / cell_volumes(grid), " ← ".join(map(literal, maps.entry))
+    grid = maps.grid
+    point = len(maps.points) // 2
+    datum = maps.datum[point] / cell_volumes(grid)
+    names = " ← ".join(map(literal, maps.entry))
     titles = [
         f"{part * np.iscomplexobj(datum)} {names}, {maps.noun} {spelled(maps.points[point], digits=3)}"
         for part in maps.parts

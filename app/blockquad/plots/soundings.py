@@ -19,10 +19,13 @@ STEEPEST = 0.3
 
 def decay(figure: Figure, layout: Layout) -> None:
     """From the first port to the others and, between upright coils, the late-time apparent resistivity."""
-    (query, response, _), asked, ports = layout.at_times(), layout.asked, [*layout.ports, *layout.receivers]
+    (query, response, _) = layout.at_times()
+    asked = layout.asked
+    ports = [*layout.ports, *layout.receivers]
     late = np.flatnonzero(query.points > 0)
     late = late[np.argsort(query.points[late])]
-    times, heard = query.points[late], 1 + np.flatnonzero(~np.isnan(response.value[0, 1:, 0]))
+    times = query.points[late]
+    heard = 1 + np.flatnonzero(~np.isnan(response.value[0, 1:, 0]))
     rows = heard[spread(len(heard), MOST_CURVES)].tolist() or [0]
     coils = [
         row for row in rows if asked.time_derivatives == 1 and _is_upright_coil(ports[0]) & _is_upright_coil(ports[row])
@@ -30,7 +33,8 @@ def decay(figure: Figure, layout: Layout) -> None:
     current, since = _last_change(asked.waveform)
     curves, *others = figure.subplots(1, 2 if coils and current else 1, squeeze=False)[0]
     for colour, row in enumerate(rows):
-        value, style = response.value[late, row, 0], {"color": f"C{colour}", "markersize": 4}
+        value = response.value[late, row, 0]
+        style = {"color": f"C{colour}", "markersize": 4}
         curves.loglog(times, np.abs(value), "o-", label=" " + literal(layout.model.names[row]), **style)
         curves.loglog(times[value < 0], -value[value < 0], "o", markerfacecolor="white", **style)
         curves.loglog(times, response.entry_error[late, row, 0], ":", **style)
@@ -52,10 +56,12 @@ def decay(figure: Figure, layout: Layout) -> None:
 def spectrum(figure: Figure, layout: Layout) -> None:
     """In-phase and quadrature against frequency, from the first port."""
     frequencies = np.setdiff1d(layout.asked.points("frequencies"), [0])
-    value, axes = layout.model.ppm(frequencies).value[:, :, 0], figure.subplots()
+    value = layout.model.ppm(frequencies).value[:, :, 0]
+    axes = figure.subplots()
     rows = np.flatnonzero(~np.isnan(value[0]))
     for colour, row in enumerate(rows[spread(len(rows), MOST_CURVES)]):
-        name, style = literal(layout.model.names[row]), {"color": f"C{colour}", "markersize": 4}
+        name = literal(layout.model.names[row])
+        style = {"color": f"C{colour}", "markersize": 4}
         axes.semilogx(frequencies, value[:, row].real, "o-", label=f" {name}, in-phase", **style)
         axes.semilogx(frequencies, value[:, row].imag, "o--", label=f" {name}, quadrature", **style)
     axes.legend() if len(rows) else remark(axes, "No coil has a primary field from the first port.")
@@ -77,7 +83,8 @@ def _last_change(waveform: str | Waveform | None) -> tuple[float, float]:
     """The size of the last rise or fall of the current, and its mean time."""
     if not isinstance(waveform, Waveform):
         return 1.0, 0.0
-    changes, middles = np.diff(waveform.currents), np.convolve(waveform.times, [0.5, 0.5], "valid")
+    changes = np.diff(waveform.currents)
+    middles = np.convolve(waveform.times, [0.5, 0.5], "valid")
     changes, middles = changes[changes != 0], middles[changes != 0]
     if not len(changes):
         return 0.0, 0.0

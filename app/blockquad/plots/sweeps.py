@@ -22,7 +22,8 @@ MOST_RAYS = 2
 """Shifts get a sweep for each of their phases, if they have no more than these."""
 MARGIN = 10
 """A default sweep reaches this factor past the run's points."""
-MOST_POINTS, FEWEST_POINTS = 100, 8
+MOST_POINTS = 100
+FEWEST_POINTS = 8
 MOST_NUMBERS = 4_000_000
 """A default sweep has fewer points if its resolvents would have more entries than this."""
 
@@ -66,7 +67,8 @@ def around(model: Model, query: Query) -> Query:
     """A sweep that spans the points, along their ray or, if they lie on several, along the imaginary axis."""
     if isinstance(query, Signal):
         return query  # Its gates are the instrument's.
-    sizes, phases = np.abs(query.points), np.angle(query.points)
+    sizes = np.abs(query.points)
+    phases = np.angle(query.points)
     direction = query.points[0] / sizes[0] if np.ptp(phases) < 1e-6 else 1j
     numbers = len(query.subset(np.arange(1)).shifts()) * len(model.names) * reduction_of(model).shape.width
     count = int(np.clip(MOST_NUMBERS // numbers, FEWEST_POINTS, MOST_POINTS))

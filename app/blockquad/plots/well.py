@@ -17,7 +17,8 @@ def is_well(ports: Sequence[Any]) -> bool:
     """Whether the ports are three or more tri-axial magnetic tools, evenly spaced along their own axis."""
     if len(ports) < 9 or len(ports) % 3 or not all(isinstance(port, MagneticDipole) for port in ports):
         return False
-    axis, stations = ports[2].direction, np.array([port.at for port in ports[::3]])
+    axis = ports[2].direction
+    stations = np.array([port.at for port in ports[::3]])
     tools = [port for at in stations for port in MagneticDipole.triaxial(at, axis)]
     if not all(a.at == b.at and np.allclose(a.direction, b.direction) for a, b in zip(ports, tools, strict=True)):
         return False
@@ -28,10 +29,8 @@ def is_well(ports: Sequence[Any]) -> bool:
 
 def log(figure: Figure, layout: Layout) -> None:
     """Apparent conductivities against depth at the first frequency, for the tool that neighbouring stations form."""
-    stations, frequency = (
-        np.array([port.at for port in layout.ports[::3]]),
-        next(filter(None, layout.asked.points("frequencies"))),
-    )
+    stations = np.array([port.at for port in layout.ports[::3]])
+    frequency = next(filter(None, layout.asked.points("frequencies")))
     spacing = float(np.linalg.norm(stations[1] - stations[0]))
     response = layout.at_frequencies([frequency])
     distance = spacing * (np.arange(len(stations) - 1) + 0.5)
@@ -42,7 +41,8 @@ def log(figure: Figure, layout: Layout) -> None:
         entries = (0, first + 3 + receiver, first + source)
         # At a low induction number, Im H = −ωμσ/(4πL) for coaxial coils, and half of that for coplanar ones.
         factor = (4 if coupling == "zz" else 8) * np.pi * spacing / (2 * np.pi * frequency * layout.mu)
-        value, error = -factor * response.value[entries].imag, factor * response.entry_error[entries]
+        value = -factor * response.value[entries].imag
+        error = factor * response.entry_error[entries]
         track.errorbar(value, distance, xerr=np.where(np.isfinite(error), error, 0), fmt="o-", ms=4, label=coupling)
 
     tracks = figure.subplots(1, 2, sharey=True)

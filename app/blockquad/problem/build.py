@@ -68,7 +68,9 @@ def _grid_operator(problem: Problem, comm: MPI.Comm) -> Operator:
 
 def _spread(problem: Problem, comm: MPI.Comm) -> Medium:
     """The medium, with any model files that it only names read onto the ranks."""
-    medium, grid, read = problem.medium, problem.grid, {}
+    medium = problem.medium
+    grid = problem.grid
+    read = {}
     assert medium is not None and grid is not None
     what = "resistivity" if medium.resistivity else "conductivity"
     for part in (part for part in distinct_parts(medium) if isinstance(part, ModelFile)):
@@ -107,7 +109,8 @@ def _file_operator(problem: Problem, comm: MPI.Comm, cleanup: ExitStack) -> tupl
     if problem.kind == "graph":
         with collective_errors(comm):
             graph = graph and _graph_matrix(problem, graph)
-        matrix, graph = distribute(graph, comm), None
+        matrix = distribute(graph, comm)
+        graph = None
         cleanup.callback(matrix.destroy)
     if problem.negate:
         matrix.scale(-1.0)
@@ -157,17 +160,20 @@ def _columns(ports: Sequence[MatrixPort], size: int, graph: Graph | None, matrix
     if matrix_file is not None and any(port.file for port in ports):
         labels = operator_labels(matrix_file)
     doubts: list[str] = []
-    parts, notes = [scipy.sparse.coo_matrix((size, 0))], []
+    parts = [scipy.sparse.coo_matrix((size, 0))]
+    notes = []
     names: list[str | None] = []
     for port in ports:
         if port.file is not None:
-            file, label = read_ports(port.file, size, labels), os.path.basename(port.file)
+            file = read_ports(port.file, size, labels)
+            label = os.path.basename(port.file)
             part = file.matrix
             notes += [f"{label}: {note}" for note in file.notes]
             doubts += [f"{label}: {doubt}" for doubt in file.doubts]
             if part.shape[0] != size == part.shape[1]:
                 part = part.T
-                notes += [f"{label}: is {part.shape[1]:,} × {size:,}, so its rows are the ports"] * (part.shape[1] > 1)
+                if part.shape[1] > 1:
+                    notes.append(f"{label}: is {part.shape[1]:,} × {size:,}, so its rows are the ports")
             if part.shape[0] != size:
                 hint = "; to list only some nodes, name them in a first column headed 'node'" if labels else ""
                 raise InputError(f"the ports of {port.file} have {part.shape[0]:,} rows, but A has {size:,}{hint}")

@@ -42,7 +42,8 @@ def _waveform(table: Table) -> str | Waveform | None:
         return table.choice("waveform", WAVEFORMS)
     shape = table.table("waveform").allow("times", "currents", "derivative", "base_frequency")
     points = [shape.get(key, required=True) for key in ("times", "currents")]
-    derivative, hertz = bool(shape.flag("derivative")), shape.number("base_frequency")
+    derivative = bool(shape.flag("derivative"))
+    hertz = shape.number("base_frequency")
     with shape.blamed():
         return Waveform(*points, derivative=derivative, base_frequency=hertz)
 

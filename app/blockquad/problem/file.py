@@ -96,7 +96,9 @@ class Problem:
 
 def recorded_problem(info: dict[str, Any], *, with_grid: bool = True, with_ports: bool = True) -> Problem:
     """The inverse of `Problem.record`."""
-    source, folder, overrides = info.get("source", "the problem"), info.get("folder", ""), info.get("overrides", ())
+    source = info.get("source", "the problem")
+    folder = info.get("folder", "")
+    overrides = info.get("overrides", ())
     return parse_text(
         info["problem"],
         source=source,
@@ -116,7 +118,8 @@ def shipped_problems() -> dict[str, Path]:
 
 def read_problem(name_or_path: str | Path, overrides: Sequence[str] = (), *, with_cells: bool = True) -> Problem:
     """Read a problem file or, if there is no such file, the shipped problem of that name."""
-    source, shipped = str(name_or_path), shipped_problems()
+    source = str(name_or_path)
+    shipped = shipped_problems()
     path = Path(source)
     if not os.path.isfile(path):
         if source.removesuffix(".toml") in shipped:

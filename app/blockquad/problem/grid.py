@@ -38,7 +38,8 @@ def parse_grid(table: Table, dimension: int, folder: Path) -> Grid:
             grid = Grid.padded(**table.content)
     else:
         table.allow("widths", "origin", "padding", "growth", context="beside widths")
-        widths, origin = _widths(table), table.get("origin", required=True)
+        widths = _widths(table)
+        origin = table.get("origin", required=True)
         with table.blamed():
             grid = Grid.around(widths, origin, table.content.get("padding", 0), growth=table.get("growth"))
     if len(grid.shape) != dimension:

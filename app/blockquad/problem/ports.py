@@ -35,17 +35,16 @@ def parse_grid_ports(table: Table, dimension: int, folder: Path, notes: list[str
     magnetic = table.choice("kind", ["magnetic", "electric"], required=True) == "magnetic"
     if table.one_of("at", "points", "file") == "points":
         name = table.allow("points", "kind", "name", "height", "current", context="beside points").text("name")
-        height, current = table.number("height"), table.number("current")
+        height = table.number("height")
+        current = table.number("current")
         with table.blamed():
             return [(Loop if magnetic else Wire)(table.get("points"), name=name, height=height, current=current)]
     if "current" in table:
         unit = "A·m²" if magnetic else "A·m"
         raise table.error(f"needs a wire or a loop, given by points; a dipole takes a moment, in {unit}", "current")
-    dipole, triaxial, moment = (
-        MagneticDipole if magnetic else ElectricDipole,
-        table.flag("triaxial"),
-        table.number("moment"),
-    )
+    dipole = MagneticDipole if magnetic else ElectricDipole
+    triaxial = table.flag("triaxial")
+    moment = table.number("moment")
     direction = table.content.get("direction", "z") if triaxial else table.get("direction", required=True)
     stations = _stations(table, folder, notes, is_flat=False)
     ports: list[Port] = []
@@ -63,7 +62,8 @@ def _stations(table: Table, folder: Path, notes: list[str], *, is_flat: bool) ->
         return _from_file(table, name, folder, notes, is_flat)
     if "columns" in table:
         raise table.error("applies only beside file", "columns")
-    at, height = table.get("at"), table.number("height")
+    at = table.get("at")
+    height = table.number("height")
     if table.given("to", "count"):
         at = _line(table)
     elif not (isinstance(at, list) and at and isinstance(at[0], list)):
@@ -72,11 +72,13 @@ def _stations(table: Table, folder: Path, notes: list[str], *, is_flat: bool) ->
 
 
 def _line(table: Table) -> list[Any]:
-    to, count = table.get("to", required=True), table.integer("count", least=2, required=True)
+    to = table.get("to", required=True)
+    count = table.integer("count", least=2, required=True)
     if count > LONGEST_LINE:
         raise table.wrong("count", f"at most {LONGEST_LINE:,}")
     with table.blamed():
-        start, end = finite(table.get("at"), "at"), finite(to, "to")
+        start = finite(table.get("at"), "at")
+        end = finite(to, "to")
     if start.shape != end.shape:
         raise table.wrong("to", "a position with as many coordinates as at")
     return np.linspace(start, end, count).tolist()
@@ -86,7 +88,8 @@ def _from_file(table: Table, prefix: str | None, folder: Path, notes: list[str],
     """A `height` may be the heading of a column."""
     for key in table.given("to", "count"):
         raise table.error("applies only beside at", key)
-    path, chosen = locate(table.text("file"), folder), table.table("columns").allow("x", "y", "z", "name")
+    path = locate(table.text("file"), folder)
+    chosen = table.table("columns").allow("x", "y", "z", "name")
     headings: dict[str, Any] = {role: chosen.text(role) for role in chosen.content}
     height = table.text("height") if isinstance(table.get("height"), str) else table.number("height")
     if is_flat or height is not None:

@@ -95,7 +95,9 @@ class Table:
     """One table of a problem file. A missing key gives None unless `required`; a wrong one raises InputError."""
 
     def __init__(self, content: Any, source: str, path: str = "") -> None:
-        self.content, self.source, self.path = content, source, path
+        self.content = content
+        self.source = source
+        self.path = path
         if not isinstance(content, dict):
             raise self.error(f"must be a table, written [{path}], not {reprlib.repr(content)}")
 

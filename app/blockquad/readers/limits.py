@@ -33,7 +33,8 @@ def check_size(name: object, rows: int, columns: int, entries: int, *, mirrored:
     declared = f"{name}: declares a {rows:,} × {columns:,} matrix with {entries:,} entries"
     if max(rows, columns) > MAX_ROWS:
         raise InputError(f"{declared}; the limit is {MAX_ROWS:,} rows or columns")
-    needed, memory = BYTES_PER_ENTRY * ((1 + mirrored) * entries + max(rows, columns)), memory_bytes()
+    needed = BYTES_PER_ENTRY * ((1 + mirrored) * entries + max(rows, columns))
+    memory = memory_bytes()
     if needed > memory:
         raise InputError(
             f"{declared}, which needs about {needed / 1e9:,.1f} GB to read; this machine has {memory / 1e9:,.1f} GB. "
@@ -81,7 +82,8 @@ def check_records(name: object, text: bytes, line: int) -> None:
 
 def check_share(name: object, rows: int, entries: int) -> None:
     """Refuse one rank's part of a file that is read in parallel, if that alone overfills the machine."""
-    needed, memory = BYTES_PER_ENTRY // 2 * (entries + rows), memory_bytes()
+    needed = BYTES_PER_ENTRY // 2 * (entries + rows)
+    memory = memory_bytes()
     if needed > memory:
         raise InputError(
             f"{name}: one rank's {entries:,} entries need about {needed / 1e9:,.1f} GB to read, and its machine has "

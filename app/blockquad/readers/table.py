@@ -134,7 +134,8 @@ def split_rows(
     Fields lose their quotes and the blanks around them, and rows lose the empty fields at their end. A line too long
     for a record is refused, unless rows may be `wide`: then it comes as several rows with one line number.
     """
-    pieces, line = iter(pieces), 1
+    pieces = iter(pieces)
+    line = 1
     for piece in pieces:
         if line < first_line:
             *skipped, piece = piece.split(b"\n", first_line - line)
@@ -177,7 +178,8 @@ def excerpt(text: str) -> str:
 
 def _parts(block: bytes, separator: str | None) -> Iterator[bytes]:
     """A long block, cut at separators that follow a field and stand outside quotes."""
-    step, at = limits.MAX_RECORD_BYTES // 2, 0
+    step = limits.MAX_RECORD_BYTES // 2
+    at = 0
     mark = re.escape(separator.encode()) if separator else rb" \t"
     after_field = re.compile(rb"[^\s%s] ?[%s]" % (mark, mark) if separator else rb"[ \t]")
     while len(block) - at > 2 * step:
@@ -212,12 +214,15 @@ def _split_plain(name: str, block: bytes, separator: str | None, line: int) -> R
     if separator is not None and (b" " in block or (separator != "\t" and b"\t" in block)):
         _strip_blanks(codes, starts, ends)
     if separator is None and not (filled := ends > starts).all():
-        starts, ends, stops = starts[filled], ends[filled], np.concatenate(([0], np.cumsum(filled)))[stops]
+        starts = starts[filled]
+        ends = ends[filled]
+        stops = np.concatenate(([0], np.cumsum(filled)))[stops]
     if b'"' in block:
         quoted = (codes[starts] == _QUOTE) & (codes[ends - 1] == _QUOTE) & (ends - starts > 1)
         if 2 * np.count_nonzero(quoted) != block.count(b'"'):
             return None
-        starts, ends = starts + quoted, ends - quoted
+        starts = starts + quoted
+        ends = ends - quoted
         _strip_blanks(codes, starts, ends)
     first = np.concatenate(([0], stops[:-1]))
     if not (filled := ends > starts).all():
@@ -243,7 +248,9 @@ def _strip_blanks(codes: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> No
 def _split_quoted(name: str, block: bytes, separator: str | None, line: int) -> Rows:
     reader = _reader(block.decode().split("\n"), separator, strict=True)
     fields: list[bytes] = []
-    counts, lines, done = [], [], 0
+    counts = []
+    lines = []
+    done = 0
     try:
         for row in map(_trimmed, reader):
             if row:
@@ -255,7 +262,8 @@ def _split_quoted(name: str, block: bytes, separator: str | None, line: int) -> 
         raise InputError(
             f'{name}, line {line + done}: a quoted field is not closed properly ({error}); write a quote in it as ""'
         ) from None
-    cells, widths = Column.of(name, fields, lines), np.array(counts, np.int64)
+    cells = Column.of(name, fields, lines)
+    widths = np.array(counts, np.int64)
     return Rows(name, cells.text, cells.starts, cells.ends, np.cumsum(widths) - widths, widths, cells.lines)
 
 

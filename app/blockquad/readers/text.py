@@ -71,7 +71,8 @@ def read_head(path: str | Path, size: int) -> bytes:
 
 def read_text(path: str | Path) -> str:
     """The file's text, with "\\n" line ends and no byte-order mark, however it was packed and encoded."""
-    pieces, size = [], 0
+    pieces = []
+    size = 0
     for piece in read_pieces(path):
         pieces.append(piece.decode())
         limits.check_text(path, size := size + len(piece))
@@ -128,7 +129,8 @@ def _narrow_bytes(path: str | Path) -> Iterator[bytes]:
 
 
 def _whole_lines(path: str | Path, reads: Iterator[bytes]) -> Iterator[bytes]:
-    held, searched = bytearray(), 0
+    held = bytearray()
+    searched = 0
     for data in reads:
         if len(held) >= PIECE_BYTES // 8:
             if cut := max(held.rfind(b"\n", searched), held.rfind(b"\r", searched, -1)) + 1:
@@ -184,7 +186,8 @@ def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:512:2], data[1:512:2]
+    even = data[0:512:2]
+    odd = data[1:512:2]
     for high, low, encoding in ((odd, even, "UTF-16-LE"), (even, odd, "UTF-16-BE")):
         if 2 * high.count(0) > len(high) and 20 * low.count(0) < len(low):
             return encoding

@@ -26,13 +26,15 @@ ARRAYS = ("sum", "current", "previous")
 
 def write(path: PathLike, work: SecondPass, key: dict[str, Any]) -> None:
     """Collective."""
-    run, frozen = work.run, work.run.kernel.frozen()
+    run = work.run
+    frozen = work.run.kernel.frozen()
     notes = gathered(run.comm, frozen.notes)
 
     def head() -> bytes:
         buffer = io.BytesIO()
         with h5py.File(buffer, "w", libver=seal.LIBVER) as file:
-            file.attrs["format"], file["key"] = FORMAT, json.dumps(key)
+            file.attrs["format"] = FORMAT
+            file["key"] = json.dumps(key)
             write_tridiagonal(file.create_group("reference"), work.reference)
             write_tridiagonal(file.create_group("repeat"), run.tridiagonal)
             for rank, own in enumerate(notes):

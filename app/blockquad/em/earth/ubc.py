@@ -94,7 +94,8 @@ def read_model(path: str | Path, grid: Grid) -> np.ndarray:
     >>> print(bq.read_model("model.con", bq.Grid.padded([2, 2, 2]))[0, 0])
     [2. 1.]
     """
-    values, (nx, ny, nz) = np.concatenate(list(model_pieces(path, grid))), grid.shape
+    values = np.concatenate(list(model_pieces(path, grid)))
+    (nx, ny, nz) = grid.shape
     return np.ascontiguousarray(values.reshape(ny, nx, nz).transpose(1, 0, 2)[:, :, ::-1])
 
 
@@ -104,7 +105,9 @@ def model_pieces(path: str | Path, grid: Grid) -> Iterator[np.ndarray]:
         raise InputError(f"{path}: a UBC-GIF model needs a 3D grid, not one of {len(grid.shape)} dimensions")
     titled = re.match(rb"\s*(?!(?i:nan|inf))[A-Za-z].*", _values_only(read_start(path)))
     first_line = titled[0].count(b"\n") + 2 if titled else 1
-    numbers, count, (nx, ny, nz) = NumberReader(), 0, grid.shape
+    numbers = NumberReader()
+    count = 0
+    (nx, ny, nz) = grid.shape
     for rows in split_rows(str(path), map(_values_only, read_pieces(path)), first_line=first_line, wide=True):
         values = numbers.read(rows.all_fields())
         count += len(values)

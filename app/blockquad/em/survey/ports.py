@@ -7,7 +7,6 @@ its length or area. With a `height`, its positions are [x, y] and lie that far a
 from __future__ import annotations
 
 import reprlib
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -16,7 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from blockquad.errors import AccuracyWarning, InputError
+from blockquad.errors import InputError, warn
 from blockquad.grids.grid import AXES, finite
 from blockquad.grids.ports import POSITION_FORMS, Point, Port, checked_position
 
@@ -180,11 +179,9 @@ class Wire:
         if self.points[0] == self.points[-1]:
             raise InputError("the wire ends where it starts; give two different ends, or make it a loop")
         if is_closed(self.points):
-            warnings.warn(
+            warn(
                 "the wire ends where it starts, up to rounding, yet counts as grounded, so that secondary fields and "
-                "ppm do not apply to it; make it a loop",
-                AccuracyWarning,
-                stacklevel=3,
+                "ppm do not apply to it; make it a loop"
             )
 
     @property

@@ -77,7 +77,8 @@ def _between_loops(one: Loop, other: Loop) -> float:
     """Neumann's formula, with the inner integral in closed form."""
     import scipy.integrate  # It is slow to import, and seldom needed.
 
-    (starts, ends), (firsts, lasts) = _sides(one), _sides(other)
+    (starts, ends) = _sides(one)
+    (firsts, lasts) = _sides(other)
     lengths = np.linalg.norm(lasts - firsts, axis=1)
     parallel = np.nan_to_num((ends - starts) @ (lasts - firsts).T / lengths)
 

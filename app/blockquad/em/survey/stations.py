@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
@@ -14,11 +13,13 @@ import numpy as np
 from blockquad.em.survey import units
 from blockquad.em.survey.station_layout import COMMENT, StationLayout
 from blockquad.em.survey.station_units import metres_per_unit
-from blockquad.errors import AccuracyWarning, InputError
+from blockquad.errors import InputError, warn
+from blockquad.masks import first_nonzero
 from blockquad.readers.cells import Row, are_numbers, is_count, plain_heading, refuse_totals
 from blockquad.readers.decimals import NumberReader, parse_number
 from blockquad.readers.table import Column, declared_separator, excerpt, split_line, split_rows
 from blockquad.readers.text import read_text
+from blockquad.wording import counted
 
 HEADINGS = {
     "x": r"(utm)?(x|e|east|easting)(utm|coord|coordinate)?",
@@ -75,15 +76,18 @@ def read_stations(
     >>> print(stations.names, stations.positions)
     ('A1',) [[ 500. 2000.]]
     """
-    text, chosen = read_text(path), {"x": x, "y": y, "z": z, "name": name}
+    text = read_text(path)
+    chosen = {"x": x, "y": y, "z": z, "name": name}
     layout = _layout(str(path), text, {role: given for role, given in chosen.items() if given is not None})
     axes = layout.axes
     rows, unit_rows = _rows(str(path), text, layout, max(axes))
-    numbers, lines, columns = NumberReader(), [line for line, _ in rows], []
+    numbers = NumberReader()
+    lines = [line for line, _ in rows]
+    columns = []
     for axis in axes:
         column = Column.of(str(path), [fields[axis].encode() for _, fields in rows], lines)
         columns.append(numbers.read(column))
-        for row in np.flatnonzero(~np.isfinite(columns[-1]))[:1]:
+        if (row := first_nonzero(~np.isfinite(columns[-1]))) is not None:
             raise column.error(row, "is no coordinate")
     numbers.finish()
     at = layout.columns.get("name")
@@ -91,7 +95,7 @@ def read_stations(
     notes = [] if layout.headings else [f"has no headings, so its columns are taken as {', '.join(layout.columns)}"]
     metres = metres_per_unit(str(path), text, layout, rows, unit_rows, notes)
     for doubt in _shared_names(layout, names, lines):
-        warnings.warn(f"{path}: {doubt}", AccuracyWarning, stacklevel=2)
+        warn(f"{path}: {doubt}")
         notes.append(doubt)
     return Stations(np.column_stack(columns) * metres, names, (*notes, *_hidden(text, layout, axes)))
 
@@ -115,9 +119,9 @@ def _rows(path: str, text: str, layout: StationLayout, last: int) -> tuple[list[
             refuse_totals(path, line, next(filter(None, fields)))
             # Between blanks a missing field would move the others.
             if not (last + 1 if layout.separator else layout.width) <= len(fields) <= layout.width:
-                hint = "; quote a field that holds the separator, such as a decimal comma" * (
-                    len(fields) > layout.width
-                )
+                hint = ""
+                if len(fields) > layout.width:
+                    hint = "; quote a field that holds the separator, such as a decimal comma"
                 shown = excerpt((layout.separator or " ").join(fields))
                 raise InputError(f"{path}, line {line}: {shown} has {len(fields)} of the {layout.width} columns{hint}")
             rows.append((line, fields))
@@ -145,7 +149,7 @@ def _hidden(text: str, layout: StationLayout, axes: list[int]) -> list[str]:
     lines = [line for line in text.split("\n")[layout.first_line - 1 :] if line.lstrip(' \t"')[:1] in tuple("#%/!")]
     rows = (split_line(line.lstrip(" \t#%/!"), layout.separator) for line in lines)
     count = sum(len(fields) > max(axes) and are_numbers([fields[axis] for axis in axes]) for fields in rows)
-    return [f"skipped {count:,} station{'s' * (count > 1)} on lines that start as comments"] * bool(count)
+    return [f"skipped {counted(count, 'station')} on lines that start as comments"] if count else []
 
 
 def _layout(path: str, text: str, chosen: dict[str, str | bool]) -> StationLayout:
@@ -242,6 +246,7 @@ def _without_headings(
         is_named = not are_numbers([fields[0] for _, fields in body])
         if width - is_named not in (2, 3) or (len(body) > 2 and is_count([fields[0] for _, fields in body])):
             break
-        roles = ["name"] * is_named + list("xyz"[: 2 if chosen.get("z") is False else width - is_named])
+        axes = list("xyz"[: 2 if chosen.get("z") is False else width - is_named])
+        roles = ["name", *axes] if is_named else axes
         return StationLayout(separator, body[0][0], {role: at for at, role in enumerate(roles)}, [], width)
     raise InputError(f"{path}: cannot tell which of its columns are x and y{advice}")

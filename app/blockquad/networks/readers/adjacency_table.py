@@ -7,6 +7,7 @@ import unicodedata
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.networks.graph import Graph
 from blockquad.networks.readers.edge_layout import node_columns
 from blockquad.readers.cells import is_default_header
@@ -45,22 +46,28 @@ def _may_be_square(layout: TableLayout) -> bool:
 
 
 def _is_adjacency(table: NumberTable, notes: list[str]) -> bool:
-    values, size, layout = table.values, len(table.values), table.layout
+    values = table.values
+    size = len(table.values)
+    layout = table.layout
     if table.names:
         same = sorted(table.names) == sorted(layout.headings)
         if same and not (is_default_header(table.names) and size <= 3):
             return True
         if not same and size <= 3:
             return False
-    hollow, symmetric = not values.diagonal().any(), is_symmetric(values)
-    binary, fractions = bool(np.isin(values, (0, 1)).all()), not is_index(np.abs(values[:, :2])).all()
+    hollow = not values.diagonal().any()
+    symmetric = is_symmetric(values)
+    binary = bool(np.isin(values, (0, 1)).all())
+    fractions = not is_index(np.abs(values[:, :2])).all()
     if size == 2:
-        dense, possible = hollow and symmetric and (fractions or bool(table.names)), hollow
+        dense = hollow and symmetric and (fractions or bool(table.names))
+        possible = hollow
     elif size == 3:
         dense = (hollow and symmetric and all(values.any(axis=1))) or (fractions and (hollow or symmetric))
         possible = hollow or symmetric or binary
     else:
-        dense, possible = hollow or symmetric or binary or size > _WIDEST_EDGE_LIST, True
+        dense = hollow or symmetric or binary or size > _WIDEST_EDGE_LIST
+        possible = True
     if possible and not dense:
         notes.append(
             f"read {size} lines of {size} numbers as edges; if they are an adjacency table, save it as a matrix file"
@@ -69,7 +76,8 @@ def _is_adjacency(table: NumberTable, notes: list[str]) -> bool:
 
 
 def _graph(table: NumberTable, weighted: bool) -> Graph:
-    values, path = table.in_order(), table.layout.path
+    values = table.in_order()
+    path = table.layout.path
     size = len(values)
     check_size(path, size, size, np.count_nonzero(values))
     given = [unicodedata.normalize("NFC", name) for name in table.names or table.layout.headings]
@@ -79,7 +87,7 @@ def _graph(table: NumberTable, weighted: bool) -> Graph:
     sources, targets = np.nonzero(values)
     weights = values[sources, targets]
     unusable = ~(np.isfinite(weights) & (weights > 0)) if weighted else np.isnan(weights)
-    for at in np.flatnonzero(unusable & (sources != targets))[:1]:
+    if (at := first_nonzero(unusable & (sources != targets))) is not None:
         raise table.error(
             sources[at],
             f"{weights[at]:g} is no weight, which must be finite and not negative; to read a matrix, give --rows",

@@ -9,6 +9,7 @@ from itertools import count
 
 import numpy as np
 
+from blockquad.masks import first_nonzero
 from blockquad.networks.graph import whole
 from blockquad.readers.table import Column
 
@@ -59,7 +60,7 @@ class EdgeEnds:
         if self._names is None:
             so_far = [b"%d" % label for label in self._rank_integers().tolist()] if len(self) else []
             self._names = defaultdict(count(len(so_far)).__next__, zip(so_far, count()))
-        for row in np.flatnonzero(column.starts == column.ends)[:1]:
+        if (row := first_nonzero(column.starts == column.ends)) is not None:
             raise column.error(row, "is an empty node label; every edge needs two nodes")
         return np.fromiter(map(self._names.__getitem__, column.fields()), np.int32, len(column.lines))
 

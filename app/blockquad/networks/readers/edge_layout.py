@@ -83,7 +83,8 @@ def find_layout(path: str, start: bytes, *, weighted: bool, columns: Sequence[st
     if skipped == len(rows):
         raise InputError(f"{path}: holds no edges below its header on line {rows[-1][0]}")
     notes = [f"skipped line {number} as a title or header: {excerpt(' '.join(row))}" for number, row in rows[:skipped]]
-    body, texts = rows[skipped:], dict(lines)
+    body = rows[skipped:]
+    texts = dict(lines)
     width = max(2, usual_width(body))
     if header is not None and len(header) == width - 1 and texts[body[0][0]].startswith('"1"'):
         header = ["", *header]  # R's write.table gives its row names no heading
@@ -158,7 +159,8 @@ def _preamble(rows: list[Row], separator: str | None, named: list[str]) -> tuple
         if len(fields) > 1 and are_numbers(fields):
             break
     numeric = [at for at in range(width) if are_numbers(cells(body, at))]
-    skipped, header = 0, None
+    skipped = 0
+    header = None
     for _, fields in rows[: min(len(rows) - 1, TITLE_ROWS)]:
         held = [fields[at] for at in numeric if at < len(fields)]
         if held and all(map(is_word, held)) and not _recurs(fields, rows):
@@ -176,7 +178,8 @@ def _has_default_header(rows: list[Row]) -> bool:
     """Whether the first row is pandas' 0, 1, ... and can be no edge: it heads an index too, or stands above names."""
     if len(rows) < 2:
         return False
-    top, below = rows[0][1], rows[1:]
+    top = rows[0][1]
+    below = rows[1:]
     if not top[0]:
         return len(top) > 2 and is_default_header(top[1:]) and bool(cells(below, 0))
     return len(top) > 1 and is_default_header(top) and all(map(is_word, cells(below, 0) + cells(below, 1)))
@@ -292,5 +295,5 @@ def _column_notes(chosen: list[int], names: list[str], width: int) -> list[str]:
 
     notes = [f"took the weights from column {shown(at)}" for at in chosen[2:]]
     if unused := [shown(at) for at in range(width) if at not in chosen]:
-        notes.append(f"ignored column{'s' * (len(unused) > 1)} {', '.join(unused[:10])}")
+        notes.append(f"ignored {'columns' if len(unused) > 1 else 'column'} {', '.join(unused[:10])}")
     return notes

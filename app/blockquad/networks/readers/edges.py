@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.networks.graph import Graph
 from blockquad.networks.readers.adjacency_table import read_adjacency_table
 from blockquad.networks.readers.edge_ends import EdgeEnds
@@ -81,7 +82,7 @@ def _read_adjacency(spec: str, weighted: bool) -> Graph:
     check_size(spec, size, size, file.matrix.nnz + 2 * size)  # a label costs as much as two entries
     file.matrix.eliminate_zeros()
     entries = file.matrix.tocoo()
-    for at in np.flatnonzero(~_is_weight(entries.data) & (entries.row != entries.col) & weighted)[:1]:
+    if (at := first_nonzero(~_is_weight(entries.data) & (entries.row != entries.col) & weighted)) is not None:
         raise InputError(
             f"{spec}: the edge from node {entries.row[at] + 1} to {entries.col[at] + 1} has the weight "
             f"{entries.data[at]:g}, but a weight must be finite and not negative; {_IGNORE_WEIGHTS}"
@@ -91,12 +92,16 @@ def _read_adjacency(spec: str, weighted: bool) -> Graph:
 
 
 def _read_text(path: str, weighted: bool, columns: Sequence[str | int] | None) -> Graph:
-    start, notes, seen = read_start(path), list[str](), Counter[str]()
-    comment, layout = comment_pattern(start), None
+    start = read_start(path)
+    notes = list[str]()
+    seen = Counter[str]()
+    comment = comment_pattern(start)
+    layout = None
     if is_networkx(start, comment):
         networkx = NetworkxEdges(path, weighted=weighted, columns=columns)
         ends, weights = _collect(path, networkx.blocks(_tidy_pieces(path, None, comment, seen), comment))
-        notes, weights = networkx.notes(), weights if networkx.weighted else None
+        notes = networkx.notes()
+        weights = weights if networkx.weighted else None
     else:
         may_be_table = columns is None and not KONECT.match(start) and not _DECLARED_EDGES.search(start[:4096])
         if may_be_table and (graph := read_adjacency_table(path, weighted, notes)):
@@ -121,7 +126,9 @@ def _read_text(path: str, weighted: bool, columns: Sequence[str | int] | None) -
 
 def _collect(path: str, blocks: Iterator[list[Column]]) -> tuple[EdgeEnds, np.ndarray | None]:
     """The ends and the weights, from columns of sources, targets and perhaps weights."""
-    ends, weights, memory = EdgeEnds(), array("d"), memory_bytes()
+    ends = EdgeEnds()
+    weights = array("d")
+    memory = memory_bytes()
     numbers = NumberReader(f"; name the weights' column in 'columns' or, {_IGNORE_WEIGHTS}")
     for sources, targets, *more in blocks:
         ends.add(sources, targets)
@@ -171,7 +178,7 @@ def _check_widths(rows: Rows, layout: Layout) -> None:
 
 def _read_weights(column: Column, numbers: NumberReader) -> np.ndarray:
     weights = numbers.read(column)
-    for row in np.flatnonzero(~_is_weight(weights))[:1]:
+    if (row := first_nonzero(~_is_weight(weights))) is not None:
         raise column.error(row, f"is no weight, which must be finite and not negative; {_IGNORE_WEIGHTS}")
     return weights
 

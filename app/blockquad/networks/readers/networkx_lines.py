@@ -45,7 +45,8 @@ class NetworkxEdges:
                 f"{path}: is an edge list of NetworkX, so its columns are 1,2 and perhaps the name of the attribute "
                 f"that holds the weights, not {','.join(chosen)}"
             )
-        self._path, self._key = path, None if not weighted or len(chosen) == 2 else chosen[2]
+        self._path = path
+        self._key = None if not weighted or len(chosen) == 2 else chosen[2]
         self._named = self._key not in (None, "3")
         self._key = "weight" if self._key == "3" else self._key
         self._titles: list[str] = []
@@ -74,7 +75,8 @@ class NetworkxEdges:
                 notes.append(f"gave the weight 1 to {counted(bare, 'edge')} without one, as NetworkX does")
         if self._others:
             hint = "" if self.weighted else "; to weigh the edges by one, give --columns 1,2,NAME"
-            notes.append(f"ignored the attribute{'s' * (len(self._others) > 1)} {self._listed()}{hint}")
+            noun = "attributes" if len(self._others) > 1 else "attribute"
+            notes.append(f"ignored the {noun} {self._listed()}{hint}")
         return notes
 
     def _edges(self, lines: Iterator[tuple[int, bytes]]) -> Iterator[tuple[int, bytes, bytes, bytes]]:
@@ -143,7 +145,9 @@ def _split(line: bytes) -> _Edge:
 
 def _outside_brackets(text: bytes, separator: bytes) -> list[bytes]:
     """Split at the separators outside tuples and double quotes, or at all of them if a bracket stays open."""
-    fields, depth, start = [], 0, 0
+    fields = []
+    depth = 0
+    start = 0
     separators = (b" ", b"\t") if separator == b" " else (separator,)
     for mark in _LABEL_MARK.finditer(text):
         depth += (mark[0] == b"(") - (mark[0] == b")")
@@ -155,14 +159,19 @@ def _outside_brackets(text: bytes, separator: bytes) -> list[bytes]:
 
 def _attributes(data: bytes) -> dict[bytes, bytes]:
     """The text of each value of a printed dictionary. Nothing is evaluated, as values may be any object."""
-    attributes, depth, start, key = {}, 0, 1, None
+    attributes = {}
+    depth = 0
+    start = 1
+    key = None
     for token in _TOKEN.finditer(data):
         mark = token[0]
         if depth == 1 and mark == b":" and key is None:
-            key, start = data[start : token.start()].strip(b" '\""), token.end()
+            key = data[start : token.start()].strip(b" '\"")
+            start = token.end()
         elif depth == 1 and mark in (b",", b"}"):
             if key is not None:
                 attributes[key] = data[start : token.start()].strip()
-            key, start = None, token.end()
+            key = None
+            start = token.end()
         depth += (mark in (b"(", b"[", b"{")) - (mark in (b")", b"]", b"}"))
     return attributes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from blockquad.masks import first_nonzero
 from blockquad.readers.limits import check_size
 from blockquad.readers.matrices.entries import assembled, mirrored
 from blockquad.readers.matrices.meaning import is_abaqus_entry
@@ -48,7 +49,7 @@ def read_abaqus(table: NumberTable, stiffness: NumberTable | None = None) -> Mat
 
 def _keys(table: NumberTable) -> np.ndarray:
     """Those of each entry's row and column."""
-    for row in np.flatnonzero(~is_abaqus_entry(table.values))[:1]:
+    if (row := first_nonzero(~is_abaqus_entry(table.values))) is not None:
         raise table.error(row, "expected 'node, dof, node, dof, value', with whole labels that are not 0")
     nodes, dofs = (table.values[:, first:4:2].astype(np.int64) for first in (0, 1))
     return np.where(nodes < 0, _INTERNAL - nodes, nodes) * _DOFS + dofs

@@ -41,7 +41,8 @@ def mirrored(listed: sp.csr_matrix, sign: int, notes: list[str]) -> sp.csr_matri
         notes.append(f"mirrored {counted(lacking.nnz, 'entry', 'entries')} across the diagonal")
     if paired:
         notes.append(f"both triangles are listed despite the header: kept {counted(paired, 'pair')} as listed")
-    entries, images = listed.tocoo(), listed.T.tocoo()
+    entries = listed.tocoo()
+    images = listed.T.tocoo()
     wanted = np.asarray(lacking[images.row, images.col]).ravel() if paired else entries.row != entries.col
     mirror = sp.csr_matrix((sign * images.data[wanted], (images.row[wanted], images.col[wanted])), shape=listed.shape)
     return listed + mirror

@@ -40,13 +40,16 @@ def parse_format(where: str, text: str) -> Format:
     found = _FORMAT.fullmatch(text.upper().replace(" ", ""))
     if found is None:
         raise InputError(f"{where}: cannot follow the format {excerpt(text)}; expected one like (16I5) or (1P,4E20.12)")
-    width, scale = int(found["width"]) + int(found["gap"] or 0), int(found["inner"] or found["scale"] or 0)
+    width = int(found["width"]) + int(found["gap"] or 0)
+    scale = int(found["inner"] or found["scale"] or 0)
     return Format(text, int(found["repeat"] or 1), width, found["letter"] == "I", int(found["decimals"] or 0), scale)
 
 
 def read_array(path: str, lines: Iterator[Line], form: Format, count: int, what: str) -> tuple[np.ndarray, np.ndarray]:
     """The next `count` numbers as float64, and the number of each line that they stand on."""
-    parts, numbers, left = [np.empty(0)], [np.empty(0, np.int64)], count
+    parts = [np.empty(0)]
+    numbers = [np.empty(0, np.int64)]
+    left = count
     while left:
         wanted = min(left, _FIELDS_AT_ONCE // form.repeat * form.repeat)
         batch = []

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.readers.limits import check_size
 from blockquad.readers.matrices.entries import assembled, mirrored
 from blockquad.readers.matrices.fortran import Format, Line, parse_format, read_array
@@ -77,7 +78,8 @@ def _read_header(path: str) -> _Header:
     if found is None:
         raise InputError(f"{path}: has no Harwell-Boeing header")
     type_line, format_line = (start.count(b"\n", 0, found.start(part)) + 1 for part in ("type", "formats"))
-    kind, where = found["type"].decode().upper(), f"{path}, line {type_line}"
+    kind = found["type"].decode().upper()
+    where = f"{path}, line {type_line}"
     for pattern, description in _NOT_READ.items():
         if re.fullmatch(pattern, kind):
             raise InputError(f"{where}: the Harwell-Boeing type {kind} is {description}")
@@ -86,7 +88,8 @@ def _read_header(path: str) -> _Header:
     if symmetric and rows != columns:
         raise InputError(f"{where}: a {rows} × {columns} matrix cannot be symmetric, as the type {kind} says")
     check_size(where, rows, columns, entries, mirrored=symmetric)
-    where, needed = f"{path}, line {format_line}", 2 if kind[0] == "P" else 3
+    where = f"{path}, line {format_line}"
+    needed = 2 if kind[0] == "P" else 3
     formats = [parse_format(where, text) for text in _BRACKETED.findall(found["formats"].decode("latin-1"))[:needed]]
     if len(formats) < needed or not (formats[0].whole and formats[1].whole):
         raise InputError(f"{where}: the type {kind} needs {needed} formats, of which the first two are for integers")
@@ -95,17 +98,18 @@ def _read_header(path: str) -> _Header:
 
 
 def _read_positions(path: str, lines: Iterator[Line], header: _Header) -> tuple[np.ndarray, np.ndarray]:
-    (height, width), last = header.shape, header.entries + 1
+    (height, width) = header.shape
+    last = header.entries + 1
     pointers, numbers = read_array(path, lines, header.formats[0], width + 1, "column pointers")
     wrong = (pointers > last) | np.append(pointers[0] != 1, pointers[1:] < pointers[:-1])
     wrong[-1] |= pointers[-1] != last
-    for at in np.flatnonzero(wrong)[:1]:
+    if (at := first_nonzero(wrong)) is not None:
         raise InputError(
             f"{path}, line {numbers[at // header.formats[0].repeat]}: the column pointer {pointers[at]:.0f} is wrong; "
             f"the pointers must rise from 1 to {last}, one more than the entries"
         )
     rows, numbers = read_array(path, lines, header.formats[1], header.entries, "row indices")
-    for at in np.flatnonzero((rows < 1) | (rows > height))[:1]:
+    if (at := first_nonzero((rows < 1) | (rows > height))) is not None:
         raise InputError(
             f"{path}, line {numbers[at // header.formats[1].repeat]}: the row index {rows[at]:.0f} is out of range "
             f"1 to {height}"

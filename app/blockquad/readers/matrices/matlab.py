@@ -58,7 +58,9 @@ def _read_hdf5(path: str, stream: IO[bytes], name: str | None) -> MatrixFile:
 
         file.visititems(record)
         name, notes = choose(path, shapes, name)
-        node, shape, where = file[name.replace(".", "/")], shapes[name], f"{path}:{name}"
+        node = file[name.replace(".", "/")]
+        shape = shapes[name]
+        where = f"{path}:{name}"
         if "MATLAB_sparse" not in node.attrs:
             check_size(where, shape[0], math.prod(shape[1:]), math.prod(shape))
             return real_matrix(where, _values(node).T, notes)

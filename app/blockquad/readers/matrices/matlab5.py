@@ -23,10 +23,14 @@ import scipy.sparse as sp
 from blockquad.errors import InputError
 from blockquad.readers import limits
 
-_ARRAY, _DEFLATED = 14, 15
+_ARRAY = 14
+_DEFLATED = 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_STRUCT, _SPARSE, _DENSE = 2, 5, range(6, 16)  # classes
-_COMPLEX, _LOGICAL = 0x800, 0x200  # flags
+_STRUCT = 2  # the classes of arrays
+_SPARSE = 5
+_DENSE = range(6, 16)
+_COMPLEX = 0x800  # their flags
+_LOGICAL = 0x200
 _HEAD = 4096  # holds an array's flags, dimensions and name
 
 Element = tuple[int, memoryview]
@@ -79,7 +83,8 @@ def _content(
 ) -> memoryview:
     """The data of an array at the top of the file, or the first `most` bytes of it."""
     stream.seek(start)
-    inflater, length = zlib.decompressobj(), size
+    inflater = zlib.decompressobj()
+    length = size
     if deflated:
         _, length = struct.unpack(f"{order}II", inflater.decompress(stream.read(min(size, _HEAD)), 8))
     if most is None and 4 * length > limits.memory_bytes():
@@ -97,7 +102,8 @@ def _elements(data: memoryview, order: str) -> Iterator[Element]:
     at = 0
     while at < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
-        start, stop = at + 8, at + 8 + size + -size % 8
+        start = at + 8
+        stop = at + 8 + size + -size % 8
         if kind >> 16:  # the short form: up to four bytes, within the tag
             kind, size, start, stop = kind & 0xFFFF, kind >> 16, at + 4, at + 8
         if start + size > min(stop, len(data)):
@@ -129,16 +135,19 @@ def _variables(
 ) -> Iterator[tuple[str, Variable]]:
     if array.kind == _STRUCT and math.prod(array.shape) == 1:
         parts = _array(content(), order).rest
-        width, names = int(_numbers(next(parts), order)[0]), bytes(next(parts)[1])
+        width = int(_numbers(next(parts), order)[0])
+        names = bytes(next(parts)[1])
         for at in range(0, len(names), max(width, 1)):
-            field, data = names[at : at + width].split(b"\0")[0].decode(errors="replace"), next(parts)[1]
+            field = names[at : at + width].split(b"\0")[0].decode(errors="replace")
+            data = next(parts)[1]
             yield from _variables(file, f"{name}.{field}", _array(data, order), data.toreadonly, order)
     elif array.kind in (_SPARSE, *_DENSE) and 0 not in array.shape:
         yield name, Variable(array.shape, partial(_load, file + name, array, content, order))
 
 
 def _load(where: str, listed: _Array, content: Callable[[], memoryview], order: str) -> Any:
-    shape, sparse = listed.shape, listed.kind == _SPARSE
+    shape = listed.shape
+    sparse = listed.kind == _SPARSE
     limits.check_size(where, shape[0], math.prod(shape[1:]), 0 if sparse else math.prod(shape))
     array = _array(content(), order)
     if not sparse:

@@ -95,7 +95,8 @@ def _read_header(path: str, text: bytes) -> _Header | None:
         check_records(path, record, number)
         fields = re.findall(r'[^\s,;"]+', record.decode(errors="replace"))
         if fields:
-            coordinate, sign = form[0] == "coordinate", _MIRROR_SIGNS[form[2]]
+            coordinate = form[0] == "coordinate"
+            sign = _MIRROR_SIGNS[form[2]]
             shape, entries = _read_sizes(f"{path}, line {number}", fields, coordinate, sign)
             separator = _separator(stream, coordinate, raw)
             return _Header(coordinate, _VALUE_FIELDS[form[1]], sign, shape, entries, number, separator, notes)
@@ -106,7 +107,8 @@ def _read_sizes(where: str, fields: list[str], coordinate: bool, mirror_sign: in
     if len(fields) != 2 + coordinate or not all(re.fullmatch("[0-9]{1,30}", field) for field in fields):
         expected = "rows, columns and entries" if coordinate else "rows and columns"
         raise InputError(f"{where}: expected the numbers of {expected}, but found {excerpt(' '.join(fields))}")
-    rows, columns = int(fields[0]), int(fields[1])
+    rows = int(fields[0])
+    columns = int(fields[1])
     if mirror_sign and rows != columns:
         raise InputError(f"{where}: a {rows} × {columns} matrix cannot be symmetric; write 'general' in the banner")
     entries = int(fields[2]) if coordinate else rows * (rows + mirror_sign) // 2 if mirror_sign else rows * columns

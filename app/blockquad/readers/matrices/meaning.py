@@ -22,7 +22,8 @@ _MANY_ROWS = 20  # Among more, a few with bad indices are mistakes, and do not m
 
 def meaning_of(table: NumberTable, purpose: Purpose) -> tuple[Meaning, str | None]:
     """The meaning, and what else the table might have been if that took a guess."""
-    values, layout = table.values, table.layout
+    values = table.values
+    layout = table.layout
     height, width = values.shape
     if triplet_columns(layout.headings):
         return "triplets", None
@@ -90,7 +91,8 @@ def is_index(values: np.ndarray) -> np.ndarray:
 
 def is_abaqus_entry(values: np.ndarray) -> np.ndarray:
     """For each row, whether it starts with two pairs of a node and a degree of freedom."""
-    nodes, dofs = np.abs(values[:, 0:4:2]), values[:, 1:4:2]
+    nodes = np.abs(values[:, 0:4:2])
+    dofs = values[:, 1:4:2]
     return (is_index(nodes) & (nodes >= 1) & (nodes < 2**31) & is_index(dofs) & (dofs >= 1) & (dofs <= _MOST_DOFS)).all(
         1
     )

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.networks.graph import whole
 from blockquad.readers.cells import are_numbers, is_count, is_word, plain_heading
 from blockquad.readers.decimals import parse_number
@@ -63,7 +64,7 @@ def with_node_column(table: NumberTable, purpose: Purpose) -> NumberTable:
     if len(found) != 1 or layout.width < 2 or has_names or layout.headings[found[0]] in purpose.labels:
         return table
     [at] = found
-    for row in np.flatnonzero(~is_index(table.values[:, at]))[:1]:
+    if (row := first_nonzero(~is_index(table.values[:, at]))) is not None:
         raise table.error(row, f"{table.values[row, at]:g} is no node's number; put the nodes' names in column 1")
     headings = layout.headings[:at] + layout.headings[at + 1 :]
     return replace(
@@ -280,9 +281,11 @@ def _check_order(names: list[str], error: Callable[[int, str], InputError], size
     if name := _repeated(names):
         second = names.index(name, names.index(name) + 1)
         raise error(second, f"the name {excerpt(name)} is there twice; give each row its own, or leave the names out")
-    if are_numbers(names):
-        for at in np.flatnonzero(np.diff(np.array([parse_number(name) for name in names])) < 0)[:1]:
-            raise error(at + 1, f"{cause}, and {names[at + 1]} follows {names[at]}; {remedy}")
+    if not are_numbers(names):
+        return
+    is_descending = np.diff(np.array([parse_number(name) for name in names])) < 0
+    if (at := first_nonzero(is_descending)) is not None:
+        raise error(at + 1, f"{cause}, and {names[at + 1]} follows {names[at]}; {remedy}")
 
 
 def _plain(name: str) -> str:

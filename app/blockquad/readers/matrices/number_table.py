@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.readers import limits
 from blockquad.readers.cells import is_default_header, refuse_totals
 from blockquad.readers.decimals import NumberReader
@@ -34,7 +35,8 @@ class NumberTable:
         return InputError(f"{self.layout.path}, line {self.lines[row]}: {complaint}")
 
     def without_first(self, meaning: str) -> NumberTable:
-        layout, note = replace(self.layout, rows=self.layout.rows[1:]), f"took line {self.lines[0]} for {meaning}"
+        layout = replace(self.layout, rows=self.layout.rows[1:])
+        note = f"took line {self.lines[0]} for {meaning}"
         return NumberTable(layout, self.values[1:], self.lines[1:], self.names[1:], (*self.notes, note))
 
     def noted(self, note: str) -> NumberTable:
@@ -51,9 +53,13 @@ class NumberTable:
 
 def read_table(layout: TableLayout, rows_wanted: int | None = None) -> NumberTable:
     """All rows must be equally long. `rows_wanted` helps to tell headings that are numbers from a first row."""
-    path, narrow = layout.path, layout.width <= _NARROW
-    numbers, memory = NumberReader(), limits.memory_bytes()
-    values, lines, names = array("d"), array("q"), list[bytes]()
+    path = layout.path
+    narrow = layout.width <= _NARROW
+    numbers = NumberReader()
+    memory = limits.memory_bytes()
+    values = array("d")
+    lines = array("q")
+    names = list[bytes]()
     blocks = split_rows(
         path,
         read_pieces(path),
@@ -67,7 +73,7 @@ def read_table(layout: TableLayout, rows_wanted: int | None = None) -> NumberTab
         lines.frombytes(starts.astype(np.int64).tobytes())
         limits.check_numbers(path, len(values) + len(lines), memory)
         for column in margin[: len(margin) - layout.indexed]:
-            for row in np.flatnonzero(column.starts < column.ends)[:1]:
+            if (row := first_nonzero(column.starts < column.ends)) is not None:
                 raise column.error(row, "stands in a column that is empty in the first rows")
         names += margin[-1].fields() if layout.indexed else []
     numbers.finish()
@@ -84,7 +90,8 @@ _Block = tuple[np.ndarray, np.ndarray, list[Column]]  # numbers, the line of eac
 
 
 def _by_columns(blocks: Iterator[Rows], layout: TableLayout, numbers: NumberReader) -> Iterator[_Block]:
-    first, width = layout.first_column, layout.first_column + layout.width
+    first = layout.first_column
+    width = layout.first_column + layout.width
     for rows in blocks:
         rows.require(width, width, f"{width} like the other rows")
         block = np.column_stack([numbers.read(rows.column(at)) for at in range(first, width)])
@@ -104,15 +111,18 @@ def _by_rows(blocks: Iterator[Rows], layout: TableLayout, numbers: NumberReader)
         return count
 
     for rows in blocks:
-        places, starts = [], []
+        places = []
+        starts = []
         for number, count in zip(rows.lines.tolist(), rows.counts.tolist(), strict=True):
             if number != line:
                 width = check(line, held) if line else 0
-                line, held = number, 0
+                line = number
+                held = 0
                 starts.append(number)
             places.append(np.arange(held, held + count))
             held += count
-        fields, place = rows.all_fields(), np.concatenate(places)
+        fields = rows.all_fields()
+        place = np.concatenate(places)
         chosen = fields.where(place >= layout.first_column)
         block = numbers.read(chosen) if len(chosen.lines) else np.empty(0)
         yield block, np.array(starts), [fields.where(place == at) for at in range(layout.first_column)]
@@ -122,10 +132,13 @@ def _by_rows(blocks: Iterator[Rows], layout: TableLayout, numbers: NumberReader)
 
 def _without_numbered_header(table: NumberTable, rows_wanted: int | None) -> NumberTable:
     """pandas heads its columns 0, 1, 2, ..., and some programs put its length above a vector."""
-    layout, (height, width), below = table.layout, table.values.shape, table.values[1:]
+    layout = table.layout
+    (height, width) = table.values.shape
+    below = table.values[1:]
     if height < 2 or layout.headings or layout.sizes or layout.indexed or height == rows_wanted:
         return table
-    top, one_more = layout.rows[0], height - 1 == rows_wanted
+    top = layout.rows[0]
+    one_more = height - 1 == rows_wanted
     if width == 1:
         if one_more and top in (["0"], [str(rows_wanted)]):
             return table.without_first("a heading, or the vector's length")

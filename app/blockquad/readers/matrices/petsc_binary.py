@@ -16,13 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.readers.limits import check_size
 from blockquad.readers.matrices import sbaij
 from blockquad.readers.matrices.stored import MatrixFile, refuse_complex
 from blockquad.readers.text import opened
 from blockquad.wording import counted
 
-_MATRIX, _VECTOR = 1211216, 1211214
+_MATRIX = 1211216
+_VECTOR = 1211214
 _CLASSES = range(1211211, 1211230)  # of everything that PETSc may write next in the file
 _ROWS_AT_ONCE = 1 << 20
 _CAPPED_COUNT = 2**31 - 1
@@ -74,9 +76,13 @@ def read_header(path: str) -> Header:
     with opened(path) as stream:
         index = np.dtype(f">i{index_width(stream.read(8))}")
         if _read(path, stream, 0, index, 1)[0] == _VECTOR:
-            (rows,), columns, entries, words = _read(path, stream, index.itemsize, index, 1).tolist(), 1, -1, 2
+            (rows,) = _read(path, stream, index.itemsize, index, 1).tolist()
+            columns = 1
+            entries = -1
+            words = 2
         else:
-            (rows, columns, entries), words = _read(path, stream, index.itemsize, index, 3).tolist(), 4
+            (rows, columns, entries) = _read(path, stream, index.itemsize, index, 3).tolist()
+            words = 4
         dense = entries == -1
         entries = rows * columns if dense else entries
         if min(rows, columns) < 1 or entries < 0:
@@ -112,11 +118,15 @@ def split_rows(header: Header, parts: int) -> tuple[np.ndarray, np.ndarray]:
         return rows, rows * header.shape[1]
     # A row counts as one entry more, as in `operators.distribute`, so that empty rows are spread too.
     targets = np.arange(parts + 1) * ((header.entries + size) / parts)
-    rows, entries, done = np.zeros(parts + 1, np.int64), np.zeros(parts + 1, np.int64), 0
+    rows = np.zeros(parts + 1, np.int64)
+    entries = np.zeros(parts + 1, np.int64)
+    done = 0
     for lengths in _row_lengths(header):
         sums = np.concatenate(([0], np.cumsum(lengths + 1)))
         taken = np.searchsorted(done + (sums[:-1] + sums[1:]) / 2, targets)
-        rows, entries, done = rows + taken, entries + sums[taken] - taken, done + int(sums[-1])
+        rows = rows + taken
+        entries = entries + sums[taken] - taken
+        done = done + int(sums[-1])
     if done - size != header.entries:
         raise InputError(
             f"{header.path}: is damaged: its rows hold {done - size:,} entries, but it declares {header.entries:,}"
@@ -126,17 +136,20 @@ def split_rows(header: Header, parts: int) -> tuple[np.ndarray, np.ndarray]:
 
 def read_rows(header: Header, first: int, stop: int, first_entry: int) -> tuple[sp.csr_matrix, int]:
     """The rows from `first` up to `stop`, and the number of repeated entries that were summed in them."""
-    path, index, width = header.path, header.index, header.shape[1]
+    path = header.path
+    index = header.index
+    width = header.shape[1]
     with opened(path) as stream:
         if header.dense:
-            lengths, columns = np.full(stop - first, width), np.tile(np.arange(width), stop - first)
+            lengths = np.full(stop - first, width)
+            columns = np.tile(np.arange(width), stop - first)
         else:
             lengths = _read(path, stream, header.start + first * index.itemsize, index, stop - first)
             columns = _read(path, stream, header.columns_at + first_entry * index.itemsize, index, int(lengths.sum()))
         at = header.values_at + first_entry * header.scalar.itemsize
         values = _read(path, stream, at, header.scalar, len(columns))
     starts = np.concatenate(([0], np.cumsum(lengths, dtype=np.int64)))
-    for entry in np.flatnonzero((columns < 0) | (columns >= width))[:1]:
+    if (entry := first_nonzero((columns < 0) | (columns >= width))) is not None:
         row = first + np.searchsorted(starts, entry, side="right") - 1
         raise InputError(f"{path}: is damaged: row {row} has column {columns[entry]}, out of range 0 to {width - 1}")
     if values.dtype.kind == "c":
@@ -160,9 +173,10 @@ def notes(header: Header, repeats: int) -> tuple[str, ...]:
 def _row_lengths(header: Header) -> Iterator[np.ndarray]:
     with opened(header.path) as stream:
         for first in range(0, header.shape[0], _ROWS_AT_ONCE):
-            at, count = header.start + first * header.index.itemsize, min(_ROWS_AT_ONCE, header.shape[0] - first)
+            at = header.start + first * header.index.itemsize
+            count = min(_ROWS_AT_ONCE, header.shape[0] - first)
             lengths = _read(header.path, stream, at, header.index, count).astype(np.int64)
-            for row in np.flatnonzero((lengths < 0) | (lengths > header.entries))[:1]:
+            if (row := first_nonzero((lengths < 0) | (lengths > header.entries))) is not None:
                 raise InputError(f"{header.path}: is damaged: row {first + row} declares {lengths[row]:,} entries")
             yield lengths
 

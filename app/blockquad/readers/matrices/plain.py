@@ -70,7 +70,8 @@ def _read_entries(table: NumberTable, meaning: Meaning, purpose: Purpose) -> Mat
     operator = _operator_layout(purpose)
     stiffness = _read_operator(operator, "abaqus") if operator is not None and operator.width == 5 else None
     if purpose.operator is not None and (meaning == "abaqus") != (stiffness is not None):
-        by_node, by_row = (table.layout.path, purpose.operator)[:: 1 if stiffness is None else -1]
+        by_node = table.layout.path if stiffness is None else purpose.operator
+        by_row = purpose.operator if stiffness is None else table.layout.path
         raise InputError(
             f"{by_node} names its unknowns by node and dof, and {by_row} by number, so the mass cannot be lined up "
             "with the operator; export both in one form"
@@ -98,7 +99,9 @@ def _read_operator(layout: TableLayout, meaning: Meaning) -> NumberTable | None:
 
 
 def _read_dense(table: NumberTable, purpose: Purpose) -> MatrixFile:
-    layout, values, notes = table.layout, table.in_order(), list(table.notes)
+    layout = table.layout
+    values = table.in_order()
+    notes = list(table.notes)
     height, width = values.shape
     if layout.sizes is not None:
         line, sizes = layout.sizes

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from blockquad.errors import AccuracyWarning, InputError
+from blockquad.errors import InputError, warn
 from blockquad.parallel.collective import collective_errors, on_root
 from blockquad.readers.limits import check_share
 from blockquad.readers.matrices import petsc_binary, sbaij
@@ -84,18 +83,22 @@ def load_operator_matrix(
     header = on_root(comm, lambda: _parallel_header(spec, diagonal))
     if header is not None:
         return _load_in_parallel(header, comm)
-    matrix, notes, doubts = None, None, None
+    matrix = None
+    notes = None
+    doubts = None
     with collective_errors(comm):
         if comm.rank == 0:
             labels = () if operator is None else operator_labels(operator)
             file = _read(spec, Purpose("mass" if diagonal else "operator", size, operator, labels))
-            matrix, notes, doubts = file.matrix, file.notes, file.doubts
+            matrix = file.matrix
+            notes = file.notes
+            doubts = file.doubts
             if diagonal and _is_vector(matrix.shape):
                 matrix = sp.diags(matrix.toarray().ravel(), format="csr")
                 notes += ("took the vector for the diagonal",)
             _require_square(spec, matrix.shape)
     for doubt in comm.bcast(doubts):
-        warnings.warn(f"{os.path.basename(spec)}: {doubt}", AccuracyWarning, stacklevel=2)
+        warn(f"{os.path.basename(spec)}: {doubt}")
     return distribute(matrix, comm), comm.bcast(notes)
 
 

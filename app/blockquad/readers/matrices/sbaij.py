@@ -19,7 +19,8 @@ def left_out(local: sp.csr_matrix, first: int, gather: Callable[[Any], list[Any]
 
     `gather` lists a value from each holder of rows, and all of them get None or none does.
     """
-    size, filled = local.shape[1], np.flatnonzero(np.diff(local.indptr))
+    size = local.shape[1]
+    filled = np.flatnonzero(np.diff(local.indptr))
     leftmost = local.indices[local.indptr[filled]]
     heights, reaches = zip(*gather((local.shape[0], int((first + filled - leftmost).max(initial=0)))), strict=True)
     block = max(reaches) + 1

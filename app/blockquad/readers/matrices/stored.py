@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.readers.limits import check_size
 from blockquad.wording import counted
 
@@ -70,7 +71,7 @@ def real_matrix(name: str, stored: Any, notes: tuple[str, ...] = ()) -> MatrixFi
 
 def refuse_complex(name: str, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
     """Name the first entry that has an imaginary part, if there is one."""
-    for at in np.flatnonzero(values.imag)[:1]:
+    if (at := first_nonzero(values.imag)) is not None:
         raise InputError(
             f"{name}: the matrix is complex: entry ({rows[at]}, {columns[at]}), counting from 0, is "
             f"{complex(values[at]):.6g}; only real matrices are supported"

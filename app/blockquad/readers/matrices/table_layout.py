@@ -86,25 +86,33 @@ def find_table(path: str, heads_names: Callable[[list[str]], bool] = lambda _: F
     width = usual_width(later)
     named = width > 1 and 2 * sum(map(is_word, cells(later, 0))) > len(later)
 
-    indexed, headings, sizes, notes, skipped = named, list[str](), None, [], 0
+    indexed = named
+    headings = list[str]()
+    sizes = None
+    notes = []
+    skipped = 0
     index_heading = ""
     for number, fields in rows[: min(len(rows) - 1, TITLE_ROWS)]:
         first_is_quoted = dict(lines)[rows[skipped + 1][0]].startswith('"1"')  # as R writes the names of rows
         is_declared = len(fields) == width > 1 and not headings and heads_names(fields)
         if is_declared or _heads_an_index(fields, width, cells(rows[skipped + 1 :], 0), named or first_is_quoted):
-            indexed, headings = True, fields[1 - width :]
+            indexed = True
+            headings = fields[1 - width :]
             index_heading = fields[0] if len(fields) == width else ""
         elif len(fields) == width and all(map(is_word, fields)) and not fields[0].startswith("#"):
-            indexed, headings = named, fields[named:]
+            indexed = named
+            headings = fields[named:]
             index_heading = fields[0] if named else ""
         elif _is_title(fields, width):
-            indexed, headings = named, []
+            indexed = named
+            headings = []
         elif (
             not (sizes or headings)
             and width != len(fields) <= 2
             and all(re.fullmatch("[0-9]{1,30}", size) for size in fields)
         ):
-            sizes, skipped = (number, fields), skipped + 1
+            sizes = (number, fields)
+            skipped = skipped + 1
             continue
         else:
             break
@@ -155,7 +163,8 @@ def _heads_an_index(fields: list[str], width: int, below: list[str], named: bool
     """Whether these are the headings of all but the first column, whose cells are `below` and name the rows."""
     if width < 2 or len(fields) not in (width, width - 1):
         return False
-    corner, headings = fields[0] if len(fields) == width else None, fields[1 - width :]
+    corner = fields[0] if len(fields) == width else None
+    headings = fields[1 - width :]
     if corner and not is_word(corner):
         return False
     # The first row of a symmetric matrix is its first column too, but seldom looks like names.

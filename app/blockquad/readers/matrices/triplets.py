@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.masks import first_nonzero
 from blockquad.readers.limits import check_size
 from blockquad.readers.matrices.entries import assembled, is_one_triangle, mirrored
 from blockquad.readers.matrices.meaning import is_index, triplet_columns
@@ -28,10 +29,11 @@ def read_triplets(table: NumberTable, purpose: Purpose, operators_base: Callable
                 "it counts from 0, and not the last if from 1; start it with the line 'rows columns entries'"
             )
         base = known
-    rows, columns = rows.astype(np.int64) - base, columns.astype(np.int64) - base
+    rows = rows.astype(np.int64) - base
+    columns = columns.astype(np.int64) - base
     if shape is None:
         shape = _needed_shape(int(rows.max()) + 1, int(columns.max()) + 1, purpose)
-    for at in np.flatnonzero((rows >= shape[0]) | (columns >= shape[1]))[:1]:
+    if (at := first_nonzero((rows >= shape[0]) | (columns >= shape[1]))) is not None:
         entry = f"({rows[at] + base}, {columns[at] + base})"
         raise table.error(at, f"the entry {entry}, counted from {base}, is outside the {shape[0]} × {shape[1]} matrix")
     triangle = purpose.role != "ports" and shape[0] == shape[1] and is_one_triangle(rows, columns)
@@ -53,7 +55,7 @@ def first_index(table: NumberTable) -> int:
 def _entries(table: NumberTable) -> list[np.ndarray]:
     parts = [table.values[:, at] for at in triplet_columns(table.layout.headings) or range(3)]
     for axis, indices in zip(("row", "column"), parts, strict=False):
-        for at in np.flatnonzero(~is_index(indices))[:1]:
+        if (at := first_nonzero(~is_index(indices))) is not None:
             raise table.error(at, f"{indices[at]:g} is no {axis} index, which is a whole number from 0 or from 1")
     return parts
 
@@ -63,7 +65,8 @@ def _declared_shape(table: NumberTable) -> tuple[NumberTable, _Shape | None]:
     rows, columns, values = _entries(table)
     if table.layout.sizes is not None:
         line, sizes = table.layout.sizes
-        height, width = int(sizes[0]), int(sizes[-1])
+        height = int(sizes[0])
+        width = int(sizes[-1])
         shape = (height, height if width == len(values) and columns.max() <= height else width)
         check_size(f"{table.layout.path}, line {line}", *shape, len(values))
         return table.noted(f"took line {line} for the matrix's size"), shape

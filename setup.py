@@ -7,14 +7,19 @@ from glob import glob
 
 from setuptools import Extension, setup
 
+COMMON_FLAGS = ["-std=gnu11", "-g0", "-fno-wrapv", "-ffp-contract=fast", "-Wall", "-Wextra"]
 
-def library(name, *flags):
-    folder = "app/" + name.rpartition(".")[0].replace(".", "/")
+
+def library(name, flags, more_folders=()):
+    """From the C files in its own folder, and in `more_folders` of the package."""
+    home = "app/" + name.rpartition(".")[0].replace(".", "/")
+    folders = [home, *(f"app/blockquad/{folder}" for folder in more_folders)]
     return Extension(
         name,
-        sources=sorted(glob(f"{folder}/*.c")),
-        depends=sorted(glob(f"{folder}/*.h")),
-        extra_compile_args=["-std=gnu11", "-g0", "-fno-wrapv", "-ffp-contract=fast", "-Wall", "-Wextra", *flags],
+        sources=sorted(path for folder in folders for path in glob(f"{folder}/*.c")),
+        depends=sorted(path for folder in folders for path in glob(f"{folder}/*.h")),
+        include_dirs=[home],
+        extra_compile_args=[*COMMON_FLAGS, *flags],
         libraries=["m", "pthread"],
         optional=True,
     )
@@ -22,8 +27,13 @@ def library(name, *flags):
 
 setup(
     ext_modules=[
-        library("blockquad.krylov.kernels.c.passes", "-O2"),
-        library("blockquad.solvers.c.loops", "-O3", "-fopenmp-simd", "-fno-trapping-math"),
-        library("blockquad.cli.c.watch", "-O2"),
+        library("blockquad.krylov.kernels.c.passes", ["-O2"]),
+        # Each layer keeps its own loops. They form one library, so that either all of them are built or none.
+        library(
+            "blockquad.c.loops",
+            ["-O3", "-fopenmp-simd", "-fno-trapping-math"],
+            more_folders=["operators/c", "grids/c", "em/discretisation/c"],
+        ),
+        library("blockquad.cli.c.watch", ["-O2"]),
     ]
 )

@@ -14,8 +14,8 @@ from common import COMM, maxwell
 
 from blockquad.bench.rivals import kernel_step
 from blockquad.bench.timing import interleaved, spread
+from blockquad.em.discretisation.kernel import MaxwellKernel
 from blockquad.grids.boxes import Decomposition
-from blockquad.grids.kernel import StencilKernel
 from blockquad.krylov.kernels import native
 
 
@@ -34,7 +34,7 @@ def report(ranks):
     width = operator.columns(ports).shape[1]
     with (
         mock.patch.object(Decomposition, "best", return_value=alone),
-        kernel_step(StencilKernel, operator, width) as step,
+        kernel_step(MaxwellKernel, operator, width) as step,
     ):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -34,11 +34,11 @@ def test_bad_widths_are_refused(flags, message):
 def alphas_of_all(width, count):
     import blockquad as bq
     from blockquad.bench import rivals
-    from blockquad.krylov.kernels.choice import KERNELS
+    from blockquad.krylov.kernels.choice import kernel_types
 
     operator = bq.Maxwell3D(bq.Grid.padded([5, 6, 7], 1.0, 1), 1.0, mu=1.0)
     A = kernel_checks.gathered(operator.matrix(), operator.comm)
-    makers = [rivals.kernel_step(kind, operator, width) for kind in KERNELS.values() if kind.applies(operator, width)]
+    makers = [rivals.kernel_step(kind, operator, width) for kind in kernel_types(operator, width).values()]
     makers += [rivals.plain_step(operator, width), rivals.scipy_step(operator, width)]
     with ExitStack() as stack:
         found = [[step() for _ in range(count)] for step in map(stack.enter_context, makers)]

@@ -36,20 +36,21 @@ def rough_operator(shape):
 
 
 def differences(cases):
-    from blockquad.grids import kernel
+    from blockquad.grids import kernel as stencil
 
     # Several strips even on these small grids.
-    kernel.STRIP_BYTES = 1
+    stencil.STRIP_BYTES = 1
     found = {}
     for shape, p in cases:
         operator = rough_operator(shape)
         A = kernel_checks.gathered(operator.matrix(), operator.comm)
         operator.close()
         operator.matrix = None
-        assert kernel.StencilKernel.applies(operator, p)
+        kernel_type = operator.own_kernel_type()
+        assert issubclass(kernel_type, stencil.StencilKernel)
         for lanes in native.lane_counts():
             for zero_columns in {0, p // 2 if p in (3, 8) else 0}:
-                kernel = kernel.StencilKernel(operator, p, lanes=lanes)
+                kernel = kernel_type(operator, p, lanes=lanes)
                 found[shape, p, lanes, zero_columns] = kernel_checks.worst_difference(
                     kernel, A, p, operator.comm, zero_columns=zero_columns
                 )

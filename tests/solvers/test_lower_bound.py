@@ -34,7 +34,7 @@ def by_eigenvalues(matrix, ports, functions, mass=None):
 
 
 def as_if_large():
-    return mock.patch.object(lower_bound, "CHEAP", 0.0)
+    return mock.patch.object(lower_bound, "CHEAP_SECONDS", 0.0)
 
 
 @check
@@ -87,7 +87,7 @@ def a_wrong_lowest_is_refused():
 def a_matrix_that_is_indefinite_by_its_digits_takes_a_lowest():
     for matrix in (CHAIN, BEAM):
         matrix = matrix - 2.0**-19 * np.eye(30)
-        for context in (mock.patch.object(lower_bound, "CHEAP", 9), as_if_large()):
+        for context in (mock.patch.object(lower_bound, "CHEAP_SECONDS", 9), as_if_large()):
             with context:
                 model = bq.reduce(matrix, PORTS, shifts=[1e-3], rtol=1e-8)
             assert -3e-6 < model.info["lowest"] < -(2.0**-19) and "rounding of its entries" in model.info["notes"][0]

@@ -253,9 +253,7 @@ def _job(
         raise InputError("a grid operator has its own mass, the conductivity, and takes no other")
     with collective_closing(ExitStack(), comm) as cleanup:
         operator = (
-            A
-            if isinstance(A, GridOperator)
-            else MatrixOperator(A, mass=mass, comm=comm, symmetrise=settings.symmetrise)
+            A if isinstance(A, Operator) else MatrixOperator(A, mass=mass, comm=comm, symmetrise=settings.symmetrise)
         )
         if not is_assembled(operator):
             cleanup.callback(operator.close)

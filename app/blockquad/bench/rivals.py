@@ -15,11 +15,11 @@ from scipy.linalg import blas
 
 from blockquad.errors import InputError
 from blockquad.krylov.kernels import native
-from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.polynomial import PolynomialRun
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
+from blockquad.operators.kernel import Kernel
 from blockquad.runtime import MPI, PETSc, SLEPc
 
 Step = Callable[[], np.ndarray]

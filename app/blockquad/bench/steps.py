@@ -12,7 +12,7 @@ from blockquad.bench import rivals
 from blockquad.bench.timing import interleaved, seconds, spread
 from blockquad.errors import InputError
 from blockquad.krylov.kernels import native
-from blockquad.krylov.kernels.choice import KERNELS
+from blockquad.krylov.kernels.choice import kernel_types
 from blockquad.krylov.task import Task
 from blockquad.operators.base import Operator
 from blockquad.parallel.collective import on_root
@@ -56,7 +56,7 @@ def _from_ports(task: Task, count: int, rounds: int) -> str:
     """The mean time of a run's first steps, which the rivals take in turn, a share in each round. Collective."""
     operator, width = task.operator, task.ports.count
     with ExitStack() as stack:
-        names = [name for name, kind in KERNELS.items() if name != "petsc" and kind.applies(operator, width)]
+        names = [name for name in kernel_types(operator, width) if name != "petsc"]
         steps = {name: stack.enter_context(rivals.run_step(name, task)) for name in names or ["petsc"]}
         steps["plain"] = stack.enter_context(rivals.plain_step(operator, width, task.ports))
         alphas: dict[str, list[np.ndarray]] = {name: [] for name in steps}
@@ -89,8 +89,7 @@ def _timed(operator: Operator, width: int, rounds: int) -> dict[str, np.ndarray]
     with ExitStack() as stack:
         steps = {
             name: stack.enter_context(rivals.kernel_step(kind, operator, width))
-            for name, kind in KERNELS.items()
-            if kind.applies(operator, width)
+            for name, kind in kernel_types(operator, width).items()
         }
         steps["plain"] = stack.enter_context(rivals.plain_step(operator, width))
         if (operator.nonzeros or 0) <= MOST_FOR_SCIPY:

@@ -52,7 +52,7 @@ class StopSignals:
 
     def __init__(self, deadline: float) -> None:
         """By `time.monotonic`."""
-        from blockquad.solvers.native import library
+        from blockquad.native import library
 
         self._was_caught, self._deadline = False, deadline
         self._before: dict[int, Any] = {}

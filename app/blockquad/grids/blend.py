@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from blockquad.grids.air import may_be_air
 from blockquad.grids.grid import Grid, along
 from blockquad.grids.regions import Layer, Region, normal_of, spans_of
 
-AIR = 1.001e-5
-"""The greatest σ, in S/m, that may be air."""
 SLIVER = 1e-6
 """A smaller share of a cell is rounding. Of an insulator, it would still cut off the current."""
 THIN = 3
@@ -142,7 +141,7 @@ def _shares(centres: np.ndarray, widths: np.ndarray, span: tuple[float, float]) 
 def _open_air(grid: Grid, regions: Sequence[Region], sigmas: Sequence[float]) -> list[float]:
     """1 for each region that is air and reaches the top of the grid."""
     tops = [region.top if isinstance(region, Layer) else region.z[1] for region in regions]
-    return [float(sigma <= AIR and top >= grid.nodes[-1][-1]) for top, sigma in zip(tops, sigmas, strict=True)]
+    return [float(may_be_air(sigma) and top >= grid.nodes[-1][-1]) for top, sigma in zip(tops, sigmas, strict=True)]
 
 
 def _aligned(
@@ -169,7 +168,7 @@ def _aligned(
         mean = (volumes * sigma).sum(axis=inner)
         if axis is not None and count == 3:
             lines = 1 / (lengths[axis] / sigma).sum(axis=axis + 1, keepdims=True)
-            air = volumes * painted(points, under <= AIR, regions, _open_air(grid, regions, sigmas))
+            air = volumes * painted(points, may_be_air(under), regions, _open_air(grid, regions, sigmas))
             mean = np.where(air.any(axis=inner), mean, (volumes * lines).sum(axis=inner))
         means.append(mean)
     return np.concatenate(means)
@@ -200,7 +199,7 @@ def _dipping(
     shares = np.diff([_share_below(face - levels, reaches) for face in faces], axis=0)
     shares[shares < SLIVER] = 0
     shares /= shares.sum(axis=0)
-    sigma, is_air = np.tile(below, (len(shares), 1)), np.tile(below <= AIR, (len(shares), 1))
+    sigma, is_air = np.tile(below, (len(shares), 1)), np.tile(may_be_air(below), (len(shares), 1))
     for layer, value, air in zip(layers, sigmas, _open_air(grid, layers, sigmas), strict=True):
         inside = (layer.bottom <= faces[:-1]) & (faces[1:] <= layer.top)
         sigma[inside], is_air[inside] = value, air

@@ -1,4 +1,4 @@
-"""Cut a grid into one box a rank. A box is a rectangle of grid lines (i, j), and a stretch k along them."""
+"""Cut a grid into one box for each rank. A box is a rectangle of grid lines (i, j), and a range of k along them."""
 
 from __future__ import annotations
 
@@ -9,19 +9,27 @@ from dataclasses import dataclass
 import numpy as np
 
 Rectangle = tuple[range, range]
+"""The i and the j of some lines."""
 Direction = tuple[int, ...]
+"""From one box to another: a step of −1, 0 or 1 along each of the three axes."""
 
 HALO_COSTS = (0.6, 0.8, 2.0)
-"""Estimates of the work for a site on a face across each axis, over that for a site. Line ends are scattered."""
+"""The extra work for a cell on a face across each axis, in units of the work for a cell. These are estimates.
+The last is the greatest because the ends of the lines are scattered in memory."""
 LINE_COST = 4.0
-"""Likewise for beginning a line."""
+"""The work of beginning a line, in the same units."""
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    """The quotient, rounded up."""
+    return -(-numerator // denominator)
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """`parts` boxes along each axis of a grid of `shape`. Ranks beyond the last box hold nothing.
+    """`parts` boxes along each axis of a grid of `shape` cells. Ranks beyond the last box hold nothing.
 
-    The last axis is cut at multiples of `lanes`, so that all but the last of its stretches fill their vectors.
+    The last axis is cut at multiples of `lanes`, the doubles in a SIMD vector, so that the vectors are full.
     """
 
     shape: tuple[int, int, int]
@@ -30,57 +38,70 @@ class Decomposition:
 
     @classmethod
     def best(cls, shape: tuple[int, int, int], ranks: int, lanes: int) -> Decomposition:
-        """The cut whose largest box has the least work, with its halo."""
-        units = (*shape[:2], -(-shape[2] // lanes))
+        """The cut whose largest box has the least work, with that for its halo."""
+        nx, ny, nz = shape
+        vectors = ceil_div(nz, lanes)
 
-        def cost(parts: tuple[int, int, int]) -> float:
-            a, b, c = (-(-count // part) for count, part in zip(units, parts, strict=True))
-            faces = zip(HALO_COSTS, parts, (a, b, c * lanes), strict=True)
-            halo = sum(weight * min(2, part - 1) / side for weight, part, side in faces)
-            return a * b * (c * lanes * (1 + halo) + LINE_COST)
+        def work(parts: tuple[int, int, int]) -> float:
+            sides = (ceil_div(nx, parts[0]), ceil_div(ny, parts[1]), ceil_div(vectors, parts[2]) * lanes)
+            shared_faces = [min(2, count - 1) for count in parts]
+            halo = sum(HALO_COSTS[axis] * shared_faces[axis] / sides[axis] for axis in range(3))
+            return sides[0] * sides[1] * (sides[2] * (1 + halo) + LINE_COST)
 
         cuts = [
-            (a, min(ranks // (a * c), units[1]), c)
-            for c in range(1, min(ranks, units[2]) + 1)
-            for a in range(1, min(ranks // c, units[0]) + 1)
+            (along_i, min(ranks // (along_i * along_k), ny), along_k)
+            for along_k in range(1, min(ranks, vectors) + 1)
+            for along_i in range(1, min(ranks // along_k, nx) + 1)
         ]
-        return cls(shape, min(cuts, key=cost), lanes)
+        return cls(shape, min(cuts, key=work), lanes)
 
     def box(self, rank: int) -> tuple[range, range, range]:
-        """The last stretch may reach past the grid, to fill its vectors."""
+        """A rank's i, j and k. At the top of the grid k may reach beyond it, to fill the last vector."""
         if rank >= math.prod(self.parts):
             return range(0), range(0), range(self.lanes)
-        along = zip(self.shape, self.parts, self._place(rank), (1, 1, self.lanes), strict=True)
-        i, j, k = (
-            range(*(-(-count // unit) * end // part * unit for end in (place, place + 1)))
-            for count, part, place, unit in along
-        )
-        return i, j, k
+        position = self._position(rank)
+
+        def indices(axis: int, unit: int) -> range:
+            units = ceil_div(self.shape[axis], unit)
+            first = units * position[axis] // self.parts[axis]
+            end = units * (position[axis] + 1) // self.parts[axis]
+            return range(first * unit, end * unit)
+
+        return indices(0, 1), indices(1, 1), indices(2, self.lanes)
 
     def neighbours(self, rank: int) -> dict[Direction, int]:
-        """The ranks whose sites the stencil reaches, by direction. It never steps up, or down, along two axes."""
-        found = {}
-        for step in itertools.product((-1, 0, 1), repeat=3) if rank < math.prod(self.parts) else ():
-            place = np.add(self._place(rank), step)
-            if any(step) and max(step.count(1), step.count(-1)) == 1 and ((place >= 0) & (place < self.parts)).all():
-                found[step] = int(np.ravel_multi_index(tuple(place), self.parts))
-        return found
+        """The ranks whose boxes the stencil reaches, by direction."""
+        if rank >= math.prod(self.parts):
+            return {}
+        neighbours = {}
+        for step in itertools.product((-1, 0, 1), repeat=3):
+            # The stencil never steps up along two axes at once, nor down along two.
+            is_in_stencil = any(step) and step.count(1) <= 1 and step.count(-1) <= 1
+            position = np.add(self._position(rank), step)
+            if is_in_stencil and ((position >= 0) & (position < self.parts)).all():
+                neighbours[step] = int(np.ravel_multi_index(tuple(position), self.parts))
+        return neighbours
 
-    def _place(self, rank: int) -> list[int]:
+    def _position(self, rank: int) -> list[int]:
+        """Of a rank's box, among the boxes along each axis."""
         return [int(index) for index in np.unravel_index(rank, self.parts)]
 
 
 def peel(box: Rectangle, directions: set[Direction]) -> tuple[Rectangle, list[Rectangle]]:
-    """The lines of a box that touch no neighbour in these directions, and the rest as nonempty rectangles."""
+    """The lines of a box that touch no neighbour in these directions, and the other lines as nonempty rectangles."""
     i, j = box
-    i0 = min(i.start + ((-1, 0, 0) in directions), i.stop)
-    j0 = min(j.start + ((0, -1, 0) in directions), j.stop)
-    inner_i = range(i0, max(i0, i.stop - ((1, 0, 0) in directions)))
-    inner_j = range(j0, max(j0, j.stop - ((0, 1, 0) in directions)))
+    inner_i = _without_ends(i, first=(-1, 0, 0) in directions, last=(1, 0, 0) in directions)
+    inner_j = _without_ends(j, first=(0, -1, 0) in directions, last=(0, 1, 0) in directions)
     rim = [
-        (range(i.start, i0), j),
-        (inner_i, range(j.start, j0)),
+        (range(i.start, inner_i.start), j),
+        (inner_i, range(j.start, inner_j.start)),
         (inner_i, range(inner_j.stop, j.stop)),
         (range(inner_i.stop, i.stop), j),
     ]
-    return (inner_i, inner_j), [part for part in rim if all(part)]
+    return (inner_i, inner_j), [(rim_i, rim_j) for rim_i, rim_j in rim if len(rim_i) and len(rim_j)]
+
+
+def _without_ends(indices: range, *, first: bool, last: bool) -> range:
+    start = min(indices.start + 1, indices.stop) if first else indices.start
+    stop = indices.stop - 1 if last else indices.stop
+    return range(start, max(start, stop))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from blockquad.errors import InputError
+from blockquad.grids.air import AIR_CONDUCTIVITY
 from blockquad.grids.blend import blended, painted
 from blockquad.grids.cells import Cells
 from blockquad.grids.grid import Grid, numbers
@@ -18,8 +19,6 @@ from blockquad.grids.regions import UNBOUNDED, Box, Layer, by_axis
 
 MU0 = 4e-7 * math.pi
 """The permeability of free space, in H/m."""
-AIR_CONDUCTIVITY = 1e-8
-"""What inactive cells get, in S/m."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
-"""The modes of the difference along one axis of a tensor grid."""
+"""The modes of the difference operator along one axis of a tensor grid. On even cells they are sines and cosines."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -10,18 +12,36 @@ from blockquad.parallel.collective import on_root
 from blockquad.runtime import MPI
 
 
-def axis_modes(grid: Grid, axis: int, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The modes on the N cells and on the nodes 0..N−1, as columns of unit L₂ norm, and their wavenumbers. Collective.
+class AxisModes(NamedTuple):
+    """For an axis of N cells. The modes are columns of unit L₂ norm.
 
-    The slope of a mode on the nodes is its wavenumber times the mode on the cells. The last one has the wavenumber 0,
-    and is zero on the nodes. Singular vectors are not unique, so all ranks use those of one.
+    The slope of a mode on the nodes is its wavenumber times the same mode on the cells. The last mode has the
+    wavenumber 0: it is constant on the cells, and zero on the nodes.
     """
-    widths, duals = grid.widths[axis], grid.duals[axis]
-    count, inner = len(widths), np.arange(len(widths) - 1)
-    difference = np.zeros((count, count))
-    difference[inner, inner] = 1 / np.sqrt(duals[1:-1] * widths[:-1])
-    difference[inner, inner + 1] = -1 / np.sqrt(duals[1:-1] * widths[1:])
+
+    on_cells: np.ndarray
+    """N × N."""
+    on_nodes: np.ndarray
+    """N × N, for the nodes 0 to N − 1. The modes are zero at the nodes 0 and N."""
+    wavenumbers: np.ndarray
+    """N, descending, in the inverse of the grid's unit of length."""
+
+
+def axis_modes(grid: Grid, axis: int, comm: MPI.Comm) -> AxisModes:
+    """From the SVD of the scaled difference matrix. Collective."""
+    widths = grid.widths[axis]
+    interior_duals = grid.duals[axis][1:-1]
+    count = len(widths)
+    interior = np.arange(count - 1)
+    difference = np.zeros((count, count))  # interior nodes × cells, and a row of zeros to make it square
+    difference[interior, interior] = 1 / np.sqrt(interior_duals * widths[:-1])
+    difference[interior, interior + 1] = -1 / np.sqrt(interior_duals * widths[1:])
     # On a bidiagonal matrix this driver finds small singular values to full relative accuracy, as padding demands.
-    left, wavenumbers, right = on_root(comm, lambda: scipy.linalg.svd(difference, lapack_driver="gesvd"))
-    on_nodes = np.pad(left[:-1, :-1] / np.sqrt(duals[1:-1])[:, None], ((1, 0), (0, 1)))
-    return right.T / np.sqrt(widths)[:, None], on_nodes, np.append(wavenumbers[:-1], 0)
+    # Singular vectors are not unique, so all ranks use those of one.
+    u, singular_values, vt = on_root(comm, lambda: scipy.linalg.svd(difference, lapack_driver="gesvd"))
+    on_interior_nodes = u[:-1, :-1] / np.sqrt(interior_duals)[:, None]
+    return AxisModes(
+        on_cells=vt.T / np.sqrt(widths)[:, None],
+        on_nodes=np.pad(on_interior_nodes, ((1, 0), (0, 1))),
+        wavenumbers=np.append(singular_values[:-1], 0),
+    )

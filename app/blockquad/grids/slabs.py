@@ -1,4 +1,4 @@
-"""A grid cut into slabs of horizontal planes, and tridiagonal systems that run up through them."""
+"""A grid cut into slabs of horizontal planes, one for each rank, and tridiagonal systems that run up through them."""
 
 from __future__ import annotations
 
@@ -9,64 +9,88 @@ from blockquad.runtime import MPI
 
 
 class Slabs:
-    """Each rank has some planes across the last axis, and ranks beyond their number have none. All is collective."""
+    """Spreads `count` planes over the ranks, from the bottom up. Ranks beyond that count have none.
+
+    Arrays have this rank's planes along their first axis. Every method is collective.
+    """
 
     def __init__(self, count: int, comm: MPI.Comm) -> None:
-        self.comm, self.ranks = comm, min(comm.size, count)
-        has_planes = comm.rank < self.ranks
-        self.planes = share(count, comm.rank, self.ranks) if has_planes else slice(count, count)
+        self.comm = comm
+        ranks_with_planes = min(comm.size, count)
+        has_planes = comm.rank < ranks_with_planes
+        self.planes = share(count, comm.rank, ranks_with_planes) if has_planes else slice(count, count)
+        """This rank's, among those of the whole grid."""
         self.count = self.planes.stop - self.planes.start
-        self.below = comm.rank - 1 if has_planes and comm.rank else MPI.PROC_NULL
-        self.above = comm.rank + 1 if comm.rank + 1 < self.ranks else MPI.PROC_NULL
+        self.boundary_plane = slice(0, 1) if self.planes.start == 0 else slice(0, 0)
+        """Selects the bottom plane of the whole grid from an array. On all ranks but the first it selects nothing."""
+        self.below = comm.rank - 1 if has_planes and comm.rank > 0 else MPI.PROC_NULL
+        """The rank with the slab below this one."""
+        self.above = comm.rank + 1 if comm.rank + 1 < ranks_with_planes else MPI.PROC_NULL
 
     def from_below(self, planes: np.ndarray) -> np.ndarray:
-        """The last plane of the rank below, or zeros."""
-        return self._shifted(planes[-1:], self.above, self.below)
+        """The last plane of the rank below, or zeros if there is none."""
+        return self._exchange(planes[-1:], to_rank=self.above, from_rank=self.below)
 
     def from_above(self, planes: np.ndarray) -> np.ndarray:
-        """The first plane of the rank above, or zeros."""
-        return self._shifted(planes[:1], self.below, self.above)
+        """The first plane of the rank above, or zeros if there is none."""
+        return self._exchange(planes[:1], to_rank=self.below, from_rank=self.above)
 
-    def _shifted(self, plane: np.ndarray, target: int, source: int) -> np.ndarray:
-        received = (np.zeros if source == MPI.PROC_NULL else np.empty)(plane.shape[1:])
-        self.comm.Sendrecv(np.ascontiguousarray(plane), target, recvbuf=received, source=source)
+    def with_halo(self, planes: np.ndarray) -> np.ndarray:
+        """The planes, between the one from below and the one from above."""
+        return np.concatenate([[self.from_below(planes)], planes, [self.from_above(planes)]])
+
+    def _exchange(self, sent: np.ndarray, to_rank: int, from_rank: int) -> np.ndarray:
+        shape = sent.shape[1:]
+        received = np.zeros(shape) if from_rank == MPI.PROC_NULL else np.empty(shape)
+        self.comm.Sendrecv(np.ascontiguousarray(sent), to_rank, recvbuf=received, source=from_rank)
         return received
 
 
 class Chains:
-    """Many chains of conductances, [plane, chain]: a link joins a node to the one above, and a leak to the ground.
+    """Many tridiagonal systems, each seen as a vertical chain of resistors. Arrays are [plane, chain].
 
-    The node below the first plane is left out, and that above the last is grounded. An infinite leak grounds a node.
-    The pivots come from sums and series of conductances, so they lose nothing to cancellation.
+    `links` are the conductances from each node to the one above, and `leaks` those from each node to the ground. An
+    infinite leak grounds its node. Nothing lies below the first plane, and the node above the last is grounded.
+
+    The pivots come from conductances in parallel and in series, so they lose no digits to cancellation. Making one is
+    collective, and so is every method.
     """
 
     def __init__(self, links: np.ndarray, leaks: np.ndarray, slabs: Slabs) -> None:
-        self._slabs, self.links = slabs, links
+        self._slabs = slabs
+        self.links = links
         self.inverse_pivots = np.empty(leaks.shape)
-        downwards = np.zeros(leaks.shape[1:])
-        slabs.comm.Recv(downwards, slabs.below)
-        for link, leak, inverse in zip(links, leaks, self.inverse_pivots, strict=True):
-            inverse[:] = 1 / (link + (leak + downwards))
-            downwards = link / (1 + link / (leak + downwards))
-        slabs.comm.Send(downwards, slabs.above)
+        through_lower_nodes = np.zeros(leaks.shape[1:])  # The conductance to the ground by the chain below a node.
+        slabs.comm.Recv(through_lower_nodes, slabs.below)
+        for link, leak, inverse_pivot in zip(links, leaks, self.inverse_pivots, strict=True):
+            to_ground = leak + through_lower_nodes
+            inverse_pivot[:] = 1 / (link + to_ground)
+            through_lower_nodes = link / (1 + link / to_ground)
+        slabs.comm.Send(through_lower_nodes, slabs.above)
 
-    def eliminate(self, currents: np.ndarray) -> float:
-        """The first half of a solve, in place. Returns this rank's part of the energy of the solution."""
-        slabs, carry, energy = self._slabs, np.zeros(currents.shape[1:]), 0.0
-        slabs.comm.Recv(carry, slabs.below)
-        for current, link, inverse in zip(currents, self.links, self.inverse_pivots, strict=True):
-            carry += current
-            np.multiply(carry, inverse, out=current)
-            energy += np.vdot(carry, current)
-            np.multiply(link, current, out=carry)
-        slabs.comm.Send(carry, slabs.above)
+    def eliminate(self, values: np.ndarray) -> float:
+        """The forward half of a solve, in place, on the currents that are fed into the nodes.
+
+        Returns this rank's part of the energy of the solution: the sum of each current times its node's potential.
+        """
+        slabs = self._slabs
+        energy = 0.0
+        current = np.zeros(values.shape[1:])
+        slabs.comm.Recv(current, slabs.below)
+        for plane, link, inverse_pivot in zip(values, self.links, self.inverse_pivots, strict=True):
+            current += plane
+            np.multiply(current, inverse_pivot, out=plane)
+            energy += np.vdot(current, plane)
+            np.multiply(link, plane, out=current)
+        slabs.comm.Send(current, slabs.above)
         return float(energy)
 
-    def substitute(self, potentials: np.ndarray) -> None:
-        """The second half, in place."""
-        slabs, carry = self._slabs, np.zeros(potentials.shape[1:])
-        slabs.comm.Recv(carry, slabs.above)
-        for potential, link, inverse in zip(potentials[::-1], self.links[::-1], self.inverse_pivots[::-1], strict=True):
-            potential += link * inverse * carry
-            carry = potential
-        slabs.comm.Send(carry, slabs.below)
+    def substitute(self, values: np.ndarray) -> None:
+        """The backward half, in place. It turns what `eliminate` has left into the potentials of the nodes."""
+        slabs = self._slabs
+        potential_above = np.zeros(values.shape[1:])
+        slabs.comm.Recv(potential_above, slabs.above)
+        for plane in reversed(range(len(values))):
+            values[plane] += self.links[plane] * self.inverse_pivots[plane] * potential_above
+            potential_above = values[plane]
+        slabs.comm.Send(potential_above, slabs.below)

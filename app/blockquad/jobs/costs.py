@@ -13,7 +13,6 @@ from blockquad.krylov.shift_invert import WORK_BLOCKS, starts_promoted
 from blockquad.krylov.solve_tolerances import pole_rates
 from blockquad.krylov.task import Task
 from blockquad.solvers.fill import fill_of
-from blockquad.solvers.measured import has_grid_pencil
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def pole_routes(task: Task, poles: tuple[float, ...]) -> list[Route]:
         steps += 1 + 0.7 * digits / pole_rates(queries, pole).min()
     steps = settings.steps or min(steps, len(poles) * (size / width + 1))
     solves, basis = (steps + len(poles)) * width, 8 * size * width * (steps + len(poles) + WORK_BLOCKS)
-    on_grid = has_grid_pencil(operator)
+    on_grid = operator.cost_model(width).own_solver is not None
     # Each vector is measured, and orthogonalised against those of its band.
     shared = (
         solves * (size * (60 + (0.2 + 1.3 / width) * solves / len(poles)) + (0 if on_grid else 25 * nonzeros)) * 1e-9

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 from scipy.linalg.blas import dgemm
 
+from blockquad.operators.pencil import Pencil, Product
 from blockquad.parallel.collective import on_root
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers.cholesky import NotDefinite
-from blockquad.solvers.pencil import Pencil, Product
 
 MOST_PASSES = 8
 SHELF = 8

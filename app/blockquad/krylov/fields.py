@@ -13,9 +13,9 @@ from blockquad.em.discretisation.dc import dc_electric_fields
 from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.survey.ports import moment_of
 from blockquad.errors import InputError
-from blockquad.krylov.kernels.base import Frozen, Kernel
 from blockquad.krylov.run import Outlook, Run, Supervisor
 from blockquad.krylov.task import Task
+from blockquad.operators.kernel import Frozen, Kernel
 from blockquad.parallel.collective import on_root
 from blockquad.parallel.memory import available_bytes, gigabytes
 from blockquad.quadrature.coefficients import coefficients, solver_of

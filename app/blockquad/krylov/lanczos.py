@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from blockquad.errors import InputError
-from blockquad.krylov.kernels.base import Kernel
 from blockquad.krylov.normalise import normalise
+from blockquad.operators.kernel import Kernel
 from blockquad.quadrature.tridiagonal import EPS, Step, Tridiagonal
 from blockquad.runtime import MPI
 

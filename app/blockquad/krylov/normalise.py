@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from blockquad.errors import InputError
-from blockquad.krylov.kernels.base import Kernel
+from blockquad.operators.kernel import Kernel
 from blockquad.parallel.collective import on_root
 from blockquad.runtime import MPI
 

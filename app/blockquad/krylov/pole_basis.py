@@ -11,13 +11,13 @@ import scipy.sparse
 from blockquad.errors import InputError
 from blockquad.krylov.basis import Basis, orthonormalised
 from blockquad.krylov.task import Task
+from blockquad.operators.pencil import Pencil
 from blockquad.operators.random_rows import normal
 from blockquad.parallel.collective import gathered, on_root
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.shift_invert import HighFrequencyLimit
 from blockquad.quadrature.tridiagonal import EPS, ROUNDING
 from blockquad.solvers.measured import MeasuredSolver
-from blockquad.solvers.pencil import Pencil
 
 RECEIVERS_AT_A_TIME = 4
 

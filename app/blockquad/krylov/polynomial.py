@@ -10,12 +10,12 @@ import numpy as np
 
 from blockquad.krylov import lanczos
 from blockquad.krylov.fields import SecondPass
-from blockquad.krylov.kernels.base import Frozen
 from blockquad.krylov.kernels.choice import make_kernel
 from blockquad.krylov.polynomial_checks import Monitor
 from blockquad.krylov.receivers import Receivers
 from blockquad.krylov.run import Outcome, ReadBlock, Run, Supervisor
 from blockquad.krylov.task import Task
+from blockquad.operators.kernel import Frozen
 from blockquad.operators.random_rows import normal
 from blockquad.parallel.collective import on_root
 from blockquad.quadrature.lanczos import LanczosReduction

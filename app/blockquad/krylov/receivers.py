@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
-from blockquad.krylov.kernels.base import Kernel
 from blockquad.operators.columns import Columns
+from blockquad.operators.compensated import exact_times
+from blockquad.operators.kernel import Kernel
 from blockquad.runtime import MPI
-from blockquad.solvers.pencil import exact_times
 
 SHORT = 32
 """A receiver with more terms on a rank is summed with compensation, since like terms round all one way."""

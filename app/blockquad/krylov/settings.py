@@ -10,6 +10,7 @@ import numpy as np
 
 from blockquad.em.responses.request import Request
 from blockquad.errors import InputError
+from blockquad.krylov.kernels.names import KERNELS
 
 RTOL, MAX_STEPS = 1e-6, 10_000
 WIDEST_BLOCK = 2000
@@ -19,7 +20,6 @@ SENSITIVITY_RTOL = 1e-5
 """The default for each entry, when its derivatives are wanted."""
 COUPLINGS = ("auto", "all", "receivers", "pairs")
 POLE_SOLVERS = ("auto", "direct", "iterative")
-KERNELS = ("stencil", "csr", "petsc")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import connected_components
 from blockquad.errors import InputError
 from blockquad.operators.base import Operator
 from blockquad.operators.columns import Columns
+from blockquad.operators.compensated import exact_times
 from blockquad.operators.entries import diagonal_matrix, local_rows
 from blockquad.parallel.collective import gathered, on_root
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
 from blockquad.solvers.lower_bound import FILE_ROUNDING
-from blockquad.solvers.pencil import exact_times
 
 NOTABLE_IMBALANCE = 1e-12
 

@@ -1,4 +1,9 @@
-"""What the Lanczos loop needs to know of an operator."""
+"""What the core needs to know of an operator A, and the hooks by which an operator offers more than its matrix.
+
+A new operator sets `comm`, `size` and `nonzeros`, and defines `norm`, `matrix` and `close`. It then runs as any
+assembled matrix does. Each hook is optional, and is independent of the others. tests/operators/test_hooks.py is an
+example that uses them.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from blockquad.operators.cost_model import CostModel
+from blockquad.operators.kernel import KernelType
+from blockquad.operators.pencil import Pencil
+from blockquad.operators.solver import FactorSize, Solver
 
 if TYPE_CHECKING:
     from blockquad.runtime import MPI, PETSc
@@ -36,6 +44,8 @@ class Operator(ABC):
     """What was changed in the user's matrices."""
     entry_rounding: float = 0.0
     """The relative error of the entries, where they were computed here and are not the user's own numbers."""
+    takes_scaled_columns: bool = False
+    """Whether B is given for the scaled A. If not, it is given for K and M, and is divided by √`row_mass` here."""
 
     @abstractmethod
     def norm(self) -> float:
@@ -67,8 +77,44 @@ class Operator(ABC):
 
     # Hooks. The core asks these in place of testing an operator's type. The defaults are those of a matrix.
 
+    def own_kernel_type(self) -> KernelType | None:
+        """The class of a kernel for polynomial Lanczos; None to use one for `matrix`. Collective.
+
+        It is called with this operator and the block's width. `ArrayKernel` needs only the product with A.
+        """
+        return None
+
+    def own_pencil(self, pole: float) -> Pencil | None:
+        """A + pole·M for shift-and-invert Lanczos; None to use a `MatrixPencil`. The caller closes it. Collective."""
+        return None
+
+    def own_solver(self, pencil: Pencil) -> Solver | None:
+        """An iterative solver for this pencil; None to use algebraic multigrid. The caller closes it. Collective.
+
+        The pencil is from `own_pencil`, or else a `MatrixPencil`. It is always the latter if the run shifts A by a
+        nonzero lower eigenvalue bound.
+        """
+        return None
+
+    def known_lower_bound(self, asked: float | str | None) -> float | None:
+        """A lower bound on the eigenvalues that holds by construction; None to have one sought in the entries.
+
+        `asked` is the user's setting `lowest`: a number, "auto" or None. The run's error bounds rest on the answer.
+        """
+        if not self.is_constructed or asked == "auto":
+            return None
+        lowest = float(asked or 0)
+        return lowest if lowest <= 0 else None
+
+    def factor_size(self) -> FactorSize | None:
+        """What factoring A + s₀M takes, if that is known without assembly; None to have it estimated from `matrix`."""
+        return None
+
     def port_columns(self, ports: Sequence[Any]) -> scipy.sparse.coo_matrix | None:
-        """B for a list of the operator's own kind of port; None if it has none, so that the list holds numbers."""
+        """B for a list of the operator's own kind of port; None if it has none, so that the list holds numbers.
+
+        A port has the attribute `name`, which may be None.
+        """
         return None
 
     def is_mostly_null(self, port: Any) -> bool:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from blockquad.em.survey.ports import Dipole, Loop
-from blockquad.grids.blend import AIR
+from blockquad.grids.air import GREATEST_AIR_CONDUCTIVITY
 from blockquad.grids.grid import AXES, Grid
 from blockquad.grids.medium import Medium
 from blockquad.grids.ports import middle
@@ -62,7 +62,7 @@ def _centre(problem: Problem, shown: list[np.ndarray]) -> np.ndarray:
     assert grid is not None and medium is not None
     centre = middle(problem.ports[len(problem.ports) // 2 if len(problem.ports) > LONG_LINE else 0])
     if len(grid.shape) == 3:
-        is_earth = _section(grid, medium, shown, (0, 2), centre, 0).max(axis=0) > AIR
+        is_earth = _section(grid, medium, shown, (0, 2), centre, 0).max(axis=0) > GREATEST_AIR_CONDUCTIVITY
         if is_earth.any() and centre[2] > grid.nodes[2][shown[2][is_earth].max() + 1] + grid.widths[2].min():
             centre[2] = np.median(grid.centres[2][shown[2][is_earth]])
     return centre

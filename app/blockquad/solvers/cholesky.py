@@ -1,8 +1,9 @@
-"""Sparse Cholesky solvers. Each takes a distributed matrix, solves for blocks by local rows, and is collective."""
+"""Sparse Cholesky factors of a distributed PETSc matrix: by MUMPS, or by PETSc itself where that is missing."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -13,9 +14,26 @@ from blockquad.operators.entries import local_rows, times
 from blockquad.parallel.collective import broadcast, gathered
 from blockquad.runtime import PETSc
 
-Require = Callable[[float, str], None]
-"""Told how many bytes a factor needs, and how sure that is; raises TooLarge if they are not there."""
+RequireMemory = Callable[[float, str], None]
+"""Is told the bytes that a factor needs, and a word such as "about". Raises TooLarge if they are not free."""
 
+DIAGONAL_LIFT = 1e-14
+"""The share by which the diagonal of A + s₀M is raised when s₀M is lost in the rounding of A."""
+BYTES_PER_FACTOR_ENTRY = 12.0
+"""A double and its index."""
+
+MUMPS_ATTEMPTS = 5
+FIRST_SPARE_PERCENT = 20
+SPARE_GROWTH = 3
+"""MUMPS gets this much workspace beyond its own estimate, and this many times more whenever it runs out."""
+
+# The numbers that the manual of MUMPS gives its controls (ICNTL), its results (INFOG) and its errors.
+_ICNTL_SPARE_PERCENT = 14
+_ICNTL_MAX_MEGABYTES = 23
+_INFOG_STATUS = 1
+_INFOG_DETAIL = 2
+_INFOG_NEGATIVE_PIVOTS = 12
+_INFOG_MEGABYTES = 17
 _OUT_OF_WORKSPACE = (-8, -9, -11, -14, -17, -20)
 _OUT_OF_MEMORY = (-5, -7, -13, -19)
 _BAD_PIVOT = (-6, -10, -40)
@@ -48,11 +66,31 @@ class NotDefinite(InputError):
     """A pivot or an energy was not positive."""
 
 
+class Factor(Protocol):
+    """Making one raises NotDefinite or NoFactor if it fails. That and both methods are collective."""
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        """The inverse of the matrix times a block. Both blocks are this rank's rows × columns."""
+
+    def close(self) -> None:
+        """Destroy the PETSc objects."""
+
+
 def has_mumps() -> bool:
+    """Whether this PETSc was built with MUMPS."""
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def _preconditioner(matrix: PETSc.Mat) -> PETSc.PC:
+def lift_diagonal(matrix: PETSc.Mat) -> None:
+    """Raise the diagonal by the share DIAGONAL_LIFT, in place. Collective."""
+    diagonal = matrix.getDiagonal()
+    diagonal.scale(1 + DIAGONAL_LIFT)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
+
+
+def _cholesky_pc(matrix: PETSc.Mat) -> PETSc.PC:
+    """PETSc offers a factorisation as a preconditioner. This one is not yet set up."""
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     pc = PETSc.PC().create(matrix.comm)
     pc.setOptionsPrefix("blockquad_")  # MUMPS still takes its options bare, as in -mat_mumps_icntl_7 3.
@@ -71,73 +109,87 @@ def _failure(status: int, detail: int) -> NoFactor:
 
 
 class Mumps:
-    """In parallel. The first try has 1 MB a rank, so a large problem ends after the analysis, which gives its need."""
+    """A parallel `Factor`.
 
-    def __init__(self, matrix: PETSc.Mat, require: Require) -> None:
-        self._sizes, self._comm = matrix.getSizes()[0], matrix.comm
-        for attempt in range(5):
-            self._pc = _preconditioner(matrix)
+    The first attempt may use only 1 MB on each rank. So a large problem stops after the analysis, which tells the
+    memory that it needs, and it can be refused before it takes any.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, require_memory: RequireMemory) -> None:
+        self._row_sizes = matrix.getSizes()[0]
+        self._comm = matrix.comm
+        for attempt in range(MUMPS_ATTEMPTS):
+            self._pc = _cholesky_pc(matrix)
             self._pc.setFactorSolverType("mumps")
             self._pc.setFactorSetUpSolverType()
             self._factor = self._pc.getFactorMatrix()
-            self._factor.setMumpsIcntl(23, 1 if attempt == 0 else 0)
-            self._factor.setMumpsIcntl(14, 20 * 3 ** max(0, attempt - 1))  # percent of spare workspace
-            try:
-                self._pc.setUp()
-            except PETSc.Error:
-                if self._factor.getMumpsInfog(1) >= 0:
-                    raise
-            status, detail, negative, megabytes = map(self._factor.getMumpsInfog, (1, 2, 12, 17))
-            if status >= 0 and negative == 0:
+            self._factor.setMumpsIcntl(_ICNTL_MAX_MEGABYTES, 1 if attempt == 0 else 0)  # 0 means no limit.
+            self._factor.setMumpsIcntl(_ICNTL_SPARE_PERCENT, FIRST_SPARE_PERCENT * SPARE_GROWTH ** max(0, attempt - 1))
+            status = self._status_after(self._pc.setUp)
+            if status >= 0 and self._factor.getMumpsInfog(_INFOG_NEGATIVE_PIVOTS) == 0:
                 return
+            detail = self._factor.getMumpsInfog(_INFOG_DETAIL)
+            megabytes = self._factor.getMumpsInfog(_INFOG_MEGABYTES)
             self.close()
             if status >= 0 or status in _BAD_PIVOT:
                 raise NotDefinite
             if status not in _OUT_OF_WORKSPACE + _OUT_OF_MEMORY:
                 raise _failure(status, detail)
-            require(1e6 * megabytes, "about")
-            if attempt and status in _OUT_OF_MEMORY:
+            require_memory(1e6 * megabytes, "about")
+            if attempt > 0 and status in _OUT_OF_MEMORY:
                 break
         raise TooLarge(f"MUMPS ran out of memory (its error {status}), though it expected to need {megabytes:,} MB")
 
     def solve(self, block: np.ndarray) -> np.ndarray:
-        sizes = (self._sizes, (None, block.shape[1]))
-        arrays = np.array(block, order="F"), np.zeros(block.shape, order="F")
-        source, image = (PETSc.Mat().createDense(sizes, array=array, comm=self._comm) for array in arrays)
-        source.assemble()
-        image.assemble()
-        try:
-            self._factor.matSolve(source, image)
-        except PETSc.Error:
-            if self._factor.getMumpsInfog(1) >= 0:
-                raise
+        right_sides = np.array(block, order="F")
+        solutions = np.zeros(block.shape, order="F")
+        source = self._dense_view(right_sides)
+        target = self._dense_view(solutions)
+        status = self._status_after(lambda: self._factor.matSolve(source, target))
         source.destroy()
-        image.destroy()
-        if (status := self._factor.getMumpsInfog(1)) < 0:
-            raise _failure(status, self._factor.getMumpsInfog(2))
-        return arrays[1]
+        target.destroy()
+        if status < 0:
+            raise _failure(status, self._factor.getMumpsInfog(_INFOG_DETAIL))
+        return solutions
 
     def close(self) -> None:
         self._factor.destroy()
         self._pc.destroy()
 
+    def _status_after(self, call: Callable[[], object]) -> int:
+        """Make a PETSc call, and return the status of MUMPS, which is negative if it failed. Other errors go on up."""
+        try:
+            call()
+        except PETSc.Error:
+            if self._factor.getMumpsInfog(_INFOG_STATUS) >= 0:
+                raise
+        return self._factor.getMumpsInfog(_INFOG_STATUS)
+
+    def _dense_view(self, array: np.ndarray) -> PETSc.Mat:
+        view = PETSc.Mat().createDense((self._row_sizes, (None, array.shape[1])), array=array, comm=self._comm)
+        view.assemble()
+        return view
+
 
 class Redundant:
-    """PETSc's own Cholesky is serial, so every rank factors the whole matrix."""
+    """A `Factor` by PETSc's own Cholesky. That is serial, so every rank factors the whole matrix."""
 
-    def __init__(self, matrix: PETSc.Mat, require: Require) -> None:
-        self._comm, self._mine = matrix.comm.tompi4py(), slice(*matrix.getOwnershipRange())
+    def __init__(self, matrix: PETSc.Mat, require_memory: RequireMemory) -> None:
+        self._comm = matrix.comm.tompi4py()
+        self._local_rows = slice(*matrix.getOwnershipRange())
         whole = scipy.sparse.vstack(broadcast(self._comm, gathered(self._comm, local_rows(matrix))), format="csr")
-        require(self._comm.size * _envelope_bytes(whole), "up to")
-        csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
+        size = whole.shape[0]
+        require_memory(self._comm.size * _envelope_bytes(whole), "up to")
+        csr = (whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data)
         self._matrix = PETSc.Mat().createAIJ(whole.shape, csr=csr, comm=PETSc.COMM_SELF)
-        self._pc = _preconditioner(self._matrix)
-        self._pc.setFactorOrdering("nd")
+        self._pc = _cholesky_pc(self._matrix)
+        self._pc.setFactorOrdering("nd")  # nested dissection
         self._pc.setFactorPivot(zeropivot=0.0)
         self._pc.setUp()
+
         factor = self._pc.getFactorMatrix()
-        trial = times(self._matrix, np.ones(whole.shape[0]), self._pc.apply)  # A failed factor gives inf.
-        is_definite = np.isfinite(trial).all() and factor.getInertia()[2] == whole.shape[0]
+        trial = times(self._matrix, np.ones(size), self._pc.apply)  # A failed factor gives inf.
+        is_definite = np.isfinite(trial).all() and factor.getInertia()[2] == size  # All pivots are positive.
         factor.destroy()
         if self._comm.allreduce(not is_definite):
             self.close()
@@ -145,7 +197,7 @@ class Redundant:
 
     def solve(self, block: np.ndarray) -> np.ndarray:
         whole = np.vstack(self._comm.allgather(block))
-        return np.column_stack([times(self._matrix, column, self._pc.apply)[self._mine] for column in whole.T])
+        return np.column_stack([times(self._matrix, column, self._pc.apply)[self._local_rows] for column in whole.T])
 
     def close(self) -> None:
         self._pc.destroy()
@@ -154,5 +206,6 @@ class Redundant:
 
 def _envelope_bytes(matrix: scipy.sparse.csr_matrix) -> float:
     """The size of a banded factor after reordering, which nested dissection seldom exceeds."""
-    place = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
-    return 12.0 * float((place - np.minimum.reduceat(place[matrix.indices], matrix.indptr[:-1]) + 1).sum())
+    new_index = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    first_column = np.minimum.reduceat(new_index[matrix.indices], matrix.indptr[:-1])
+    return BYTES_PER_FACTOR_ENTRY * float((new_index - first_column + 1).sum())

@@ -1,13 +1,22 @@
-"""Prove that K ⪰ ℓM, by diagonal dominance or by a factorisation. Every method is collective."""
+"""Prove that K − ℓM is positive semidefinite, so that ℓ is a lower bound on the eigenvalues of Kx = λMx.
+
+There are two kinds of proof.
+
+1. Diagonal dominance. The comparison matrix C has the diagonal of K, and −|kᵢⱼ| off it. By Gershgorin's theorem, any
+   positive vector x proves ℓ = min (Cx)ᵢ/(|M|x)ᵢ. The best x is the lowest mode of C. If K has no positive entry off
+   its diagonal, C is K, and that x gives the least eigenvalue itself.
+2. A Cholesky factorisation of K − ℓM that succeeds.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import scipy.linalg
 
+from blockquad.operators.compensated import exact_times
 from blockquad.operators.entries import diagonal, diagonal_matrix, local_rows, times
 from blockquad.operators.random_rows import normal
 from blockquad.parallel.collective import collective_closing, on_root
@@ -16,181 +25,250 @@ from blockquad.parallel.memory import available_bytes
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.runtime import PETSc
 from blockquad.solvers import cholesky
+from blockquad.solvers.amg import petsc_cg
 from blockquad.solvers.direct import factored
-from blockquad.solvers.pencil import exact_times
 
 FACTOR_ROUNDING = 2e-14
 """The share of the diagonal by which the rounding of a Cholesky factorisation is taken to move a matrix."""
+ZERO_ROUNDING = 100 * EPS
+"""A number within this share of the entries around it may be a zero that was rounded."""
+MASS_SUM_MARGIN = 1e-9
+"""A generous allowance for the rounding of |M|x."""
 SHARP = 1e-4
-POWER_STEPS, KRYLOV_STEPS = 400, 20
+"""A bound is sharp if it is within this share of the least eigenvalue."""
+
+POWER_STEPS = 400
+POWER_STEPS_PER_PROOF = 10
+POWER_SHIFT_MARGIN = 0.2
+"""The power method's shift lies above the diagonal by this share of the eigenvalue, so that x does not oscillate."""
+LEAST_POSITIVE = 1e-290
+"""Keeps the entries of x from underflowing."""
+
+INVERSE_STEPS = 2
+INVERSE_RTOL = 1e-3
+"""Divided by √n, so that it holds for each entry of the residual."""
+INVERSE_MAX_ITERATIONS = 20_000
+
+FACTOR_ROUNDS = 5
+"""The most factorisations that may succeed in one search. Each brings the bound nearer to the eigenvalue."""
+BACK_OFF_SHARES = (1e-4, 1e-2, 0.3)
+"""The next trials lie below the estimated eigenvalue, by these shares of its distance from the proved bound."""
+ROUNDING_LEVELS_BELOW_ZERO = 30
+"""A singular matrix is tried this far below zero, in units of the rounding of its factorisation."""
+LEAST_BACK_OFF = 1e-12
+"""A trial lies below a known bound by at least this share of the size of the spectrum."""
+KRYLOV_STEPS = 20
+KRYLOV_BREAKDOWN = 1e-16
 
 
-class Pair:
-    """K with a mass, which is a matrix or else the vector `lumps` of this rank's diagonal entries."""
+class EigenvalueProofs:
+    """For K and a mass. A diagonal mass is given as None, with this rank's `mass_diagonal`. All is collective."""
 
-    def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat | None, lumps: np.ndarray) -> None:
-        self._stiffness, self._mass, self.comm = stiffness, mass, stiffness.comm.tompi4py()
-        self.rows, self.lumps = np.arange(*stiffness.getOwnershipRange()), lumps if mass is None else diagonal(mass)
+    def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat | None, mass_diagonal: np.ndarray) -> None:
+        self._stiffness = stiffness
+        self._mass = mass
+        self.comm = stiffness.comm.tompi4py()
+        self.rows = np.arange(*stiffness.getOwnershipRange())
+        self.mass_diagonal = mass_diagonal if mass is None else diagonal(mass)
         self.diagonal = diagonal(stiffness)
-        self._local = LocalMatrix(local_rows(stiffness), stiffness.getOwnershipRanges(), self.comm)
-        self._lengths = np.diff(self._local.starts)
-        self._is_off = self._local.columns != np.repeat(np.arange(len(self.rows), dtype=np.int32), self._lengths)
-        self.has_no_positive_coupling = not self.comm.allreduce(bool((self._is_off & (self._local.values > 0)).any()))
-        self._comparison = np.where(self._is_off, -np.abs(self._local.values), self._local.values)
-        ones = np.ones(self._local.length)
-        self.slack = sum(exact_times(self._local.starts, self._local.columns, self._comparison, ones))
-        """Each diagonal entry less the sizes of the others in its row."""
-        self.rounding = EPS * (4 + self._lengths / 4) * np.abs(self.diagonal)
-        """What a slack of zero may have become, where the diagonal was computed as a sum."""
 
-    def all(self, conditions: np.ndarray) -> bool:
+        local = LocalMatrix(local_rows(stiffness), stiffness.getOwnershipRanges(), self.comm)
+        self._local = local
+        self._row_lengths = np.diff(local.starts)
+        self._is_off_diagonal = local.columns != np.repeat(np.arange(len(self.rows), dtype=np.int32), self._row_lengths)
+        self.has_no_positive_coupling = not self.comm.allreduce(
+            bool((self._is_off_diagonal & (local.values > 0)).any())
+        )
+        self._comparison_values = np.where(self._is_off_diagonal, -np.abs(local.values), local.values)
+        ones = np.ones(local.length)
+        self.dominance_margins = sum(exact_times(local.starts, local.columns, self._comparison_values, ones))
+        """Each diagonal entry less the sizes of the other entries in its row."""
+
+    def holds_everywhere(self, conditions: np.ndarray) -> bool:
+        """Whether all the conditions are true on all ranks."""
         return self.comm.allreduce(bool(conditions.all()), min)
 
-    def oversized_entry(self, margin: float) -> tuple[int, int, float] | None:
-        """An entry with kᵢⱼ² > (1 + margin)·kᵢᵢkⱼⱼ, which shows that K is indefinite."""
-        local, found = self._local, None
-        roots = np.sqrt(local.extended(self.diagonal).clip(0))
-        limits = (1 + margin) * np.repeat(roots[: local.own], self._lengths) * roots[local.columns]
-        numbers = local.extended(self.rows)
-        floor = 100 * EPS * self.comm.allreduce(float(self.diagonal.max(initial=0)), max) * (limits == 0)
-        for at in np.flatnonzero(self._is_off & (np.abs(local.values) > limits + floor))[:1]:
-            row = self.rows[np.searchsorted(local.starts, at, side="right") - 1]
-            found = int(row), int(numbers[local.columns[at]]), float(local.values[at])
-        return next(filter(None, self.comm.allgather(found)), None)
+    def is_dominant_but_for_rounding(self) -> bool:
+        """Whether each margin could be a zero or more, given that the diagonal may have been computed as a sum."""
+        rounding_error = EPS * (4 + self._row_lengths / 4) * np.abs(self.diagonal)
+        return self.holds_everywhere(self.dominance_margins >= -rounding_error)
 
-    def dominance(self, x: np.ndarray | None = None) -> float:
-        """The ℓ that a positive x proves: the least (kᵢᵢxᵢ − Σ|kᵢⱼ|xⱼ)/(|M|x)ᵢ. With a full M, none below 0."""
-        slack, x = (self.slack, np.ones(len(self.rows))) if x is None else (self._slack(x, safe=True), x)
-        masses = self.lumps * x
-        if self._mass is not None:
-            local = LocalMatrix(local_rows(self._mass), self._mass.getOwnershipRanges(), self.comm)
-            masses = (1 + 1e-9) * (local.with_values(np.abs(local.values)) @ local.extended(x))
-            slack = np.where(slack < 0, -np.inf, slack)
+    def oversized_entry(self, margin: float) -> tuple[int, int, float] | None:
+        """(i, j, kᵢⱼ) for the first entry with |kᵢⱼ| > (1 + margin)·√(kᵢᵢkⱼⱼ). It shows that K is indefinite."""
+        local = self._local
+        roots = np.sqrt(local.extended(self.diagonal).clip(0))
+        global_columns = local.extended(self.rows)
+        greatest = self.comm.allreduce(float(self.diagonal.max(initial=0)), max)
+        limits = (1 + margin) * np.repeat(roots[: local.own], self._row_lengths) * roots[local.columns]
+        limits[limits == 0] = ZERO_ROUNDING * greatest
+        oversized = np.flatnonzero(self._is_off_diagonal & (np.abs(local.values) > limits))
+        entry = None
+        if len(oversized):
+            first = oversized[0]
+            row = self.rows[np.searchsorted(local.starts, first, side="right") - 1]
+            entry = (int(row), int(global_columns[local.columns[first]]), float(local.values[first]))
+        return next(filter(None, self.comm.allgather(entry)), None)
+
+    def by_dominance(self, x: np.ndarray | None = None) -> float:
+        """The ℓ that a positive x proves; by default x is all ones. With a full M, a negative ℓ becomes −inf."""
+        if x is None:
+            x = np.ones(len(self.rows))
+            margins = self.dominance_margins
+        else:
+            margins = self._comparison_times_rounded_down(x)
+        if self._mass is None:
+            masses = self.mass_diagonal * x
+        else:
+            mass = LocalMatrix(local_rows(self._mass), self._mass.getOwnershipRanges(), self.comm)
+            masses = (1 + MASS_SUM_MARGIN) * (mass.with_values(np.abs(mass.values)) @ mass.extended(x))
+            margins = np.where(margins < 0, -np.inf, margins)
         with np.errstate(divide="ignore", invalid="ignore"):
-            least = self.comm.allreduce(
-                float(np.nan_to_num(slack / masses, nan=np.inf, neginf=-np.inf).min(initial=np.inf)), min
-            )
-        return least - 4 * EPS * abs(least)
+            ratios = np.nan_to_num(margins / masses, nan=np.inf, neginf=-np.inf)
+        least = self.comm.allreduce(float(ratios.min(initial=np.inf)), min)
+        return least - 4 * EPS * abs(least)  # For the rounding of the quotient.
 
     def by_power_steps(self) -> tuple[float, bool]:
-        """An ℓ from x near the lowest mode of the matrix with all couplings made negative, and whether it is sharp."""
-        best, x = self.dominance(), np.ones(len(self.rows))
+        """An ℓ by dominance, with x from the power method for the lowest mode of C. Also whether ℓ is sharp."""
+        best = self.by_dominance()
         if self._mass is not None or best >= 0:
             return best, False
-        top = self.comm.allreduce(float((self.diagonal / self.lumps).max(initial=-np.inf)), max)
-        estimate = best
+        greatest = self.comm.allreduce(float((self.diagonal / self.mass_diagonal).max(initial=-np.inf)), max)
+        x = np.ones(len(self.rows))
         for step in range(1, POWER_STEPS + 1):
-            slack = self._slack(x)
-            sums = self.comm.allreduce(np.array([x @ slack, x @ (self.lumps * x)]))
-            estimate = sums[0] / sums[1]
-            if step % 10 == 0 and (best := max(best, self.dominance(x))) > estimate - SHARP * abs(estimate):
-                return best, self.has_no_positive_coupling
-            x = (top + 0.2 * abs(estimate) + EPS * abs(best)) * x - slack / self.lumps
-            x = np.maximum(x / (self.comm.allreduce(float(x.max(initial=0)), max) or 1), 1e-290)
+            cx = self._local.with_values(self._comparison_values) @ self._local.extended(x)
+            numerator, denominator = self.comm.allreduce(np.array([x @ cx, x @ (self.mass_diagonal * x)]))
+            rayleigh_quotient = numerator / denominator  # This is above the least eigenvalue of C.
+            if step % POWER_STEPS_PER_PROOF == 0:
+                best = max(best, self.by_dominance(x))
+                if best > rayleigh_quotient - SHARP * abs(rayleigh_quotient):
+                    return best, self.has_no_positive_coupling
+            # The matrix shift − M⁻¹C has no negative entry, so x stays positive.
+            shift = greatest + POWER_SHIFT_MARGIN * abs(rayleigh_quotient) + EPS * abs(best)
+            x = shift * x - cx / self.mass_diagonal
+            peak = self.comm.allreduce(float(x.max(initial=0)), max) or 1
+            x = np.maximum(x / peak, LEAST_POSITIVE)
         return best, False
 
     def by_inverse_steps(self) -> float:
-        """The same from x = K⁻¹Mx, which is positive if K is definite and has no positive coupling."""
-        best, x, solver = -np.inf, np.ones(len(self.rows)), PETSc.KSP().create(self._stiffness.comm)
-        solver.setOperators(self._stiffness)
-        solver.setType("cg")
-        solver.getPC().setType("jacobi")
-        solver.setTolerances(rtol=1e-3 / np.sqrt(self._stiffness.getSize()[0]), atol=0.0, divtol=1e30, max_it=20_000)
-        for _ in range(2):
-            x = times(self._stiffness, self.lumps * x, solver.solve)
-            if not self.all((x > 0) & (x < np.inf)):
+        """An ℓ by dominance, with x from inverse iteration. That is positive if K is definite and equal to C."""
+        rtol = INVERSE_RTOL / np.sqrt(self._stiffness.getSize()[0])
+        solver = petsc_cg(self._stiffness, "jacobi", rtol, INVERSE_MAX_ITERATIONS)
+        solver.setTolerances(divtol=1e30)  # The residual may grow for a long time before it falls.
+        best = -np.inf
+        x = np.ones(len(self.rows))
+        for _ in range(INVERSE_STEPS):
+            x = times(self._stiffness, self.mass_diagonal * x, solver.solve)
+            if not self.holds_everywhere((x > 0) & (x < np.inf)):
                 break
-            best = max(best, self.dominance(x))
+            best = max(best, self.by_dominance(x))
         solver.destroy()
         return best
 
     def is_definite(self, lowest: float, lift: float) -> bool:
-        """Whether K − ℓM, with its diagonal raised by the share `lift`, has a Cholesky factor."""
-        try:
-            with closing(self._factored(lowest, lift)[0]):
-                return True
-        except cholesky.NotDefinite:
-            return False
+        """Whether K − lowest·M has a Cholesky factor, once its diagonal is raised by the share `lift`."""
+        with self._factorisation(lowest, lift) as (_, factor):
+            return factor is not None
 
     def by_factorisation(self, known: float, scale: float) -> float:
-        """An ℓ just below the least eigenvalue, from a `known` one or −inf. `scale` is the size of the spectrum."""
-        best, starts = -np.inf, []
-        if known <= 0:
-            starts.append(0.0)
-        if known < (below_zero := -30 * self._rounding_level()) < 0:  # where a singular matrix is found
-            starts.append(below_zero)
-        if known > -np.inf:
-            starts.append(known - SHARP * abs(known) - 1e-12 * scale)
-        trials = starts + [-scale * 100.0**power for power in range(-4, 5)]
-        for _ in range(5):
-            for trial in trials:
-                if (estimate := self._least_above(trial)) is not None:
-                    break
-            else:
+        """An ℓ just below the least eigenvalue. `known` is a proved ℓ or −inf, and `scale` the size of the spectrum.
+
+        A factorisation that succeeds proves its ℓ. It also gives an estimate of the eigenvalue, for the next trials.
+        """
+        best = -np.inf
+        trials = self._first_trials(known, scale)
+        for _ in range(FACTOR_ROUNDS):
+            success = self._first_success(trials)
+            if success is None:
                 break
-            best = trial
-            if estimate - best <= 2 * SHARP * abs(estimate):
-                break
+            best, estimate = success
             gap = estimate - best
-            trials = [estimate - max(share * gap, SHARP * abs(estimate)) for share in (1e-4, 1e-2, 0.3)]
+            if gap <= 2 * SHARP * abs(estimate):
+                break
+            trials = [estimate - max(share * gap, SHARP * abs(estimate)) for share in BACK_OFF_SHARES]
         return max(best, known)
+
+    def _first_trials(self, known: float, scale: float) -> list[float]:
+        trials = []
+        if known <= 0:
+            trials.append(0.0)
+        just_below_zero = -ROUNDING_LEVELS_BELOW_ZERO * self._rounding_level()
+        if known < just_below_zero < 0:
+            trials.append(just_below_zero)
+        if known > -np.inf:
+            trials.append(known - SHARP * abs(known) - LEAST_BACK_OFF * scale)
+        return trials + [-scale * 100.0**power for power in range(-4, 5)]  # From −10⁻⁸ to −10⁸ times the scale.
+
+    def _first_success(self, trials: list[float]) -> tuple[float, float] | None:
+        """The first of these ℓ that a factorisation proves, and an estimate of the least eigenvalue."""
+        for trial in trials:
+            # The diagonal is lowered, so that the proof holds whatever the factorisation's rounding has done.
+            with self._factorisation(trial, -FACTOR_ROUNDING) as (matrix, factor):
+                if factor is not None:
+                    return trial, trial + self._least_eigenvalue_estimate(matrix, factor)
+        return None
 
     def _rounding_level(self) -> float:
         """By how much the rounding of a factorisation may move an eigenvalue."""
-        has_mass = self.lumps > 0
-        ratios = np.abs(self.diagonal[has_mass]) / self.lumps[has_mass]
+        has_mass = self.mass_diagonal > 0
+        ratios = np.abs(self.diagonal[has_mass]) / self.mass_diagonal[has_mass]
         return FACTOR_ROUNDING * self.comm.allreduce(float(ratios.max(initial=0)), max)
 
-    def _slack(self, x: np.ndarray, *, safe: bool = False) -> np.ndarray:
-        local, whole = self._local, self._local.extended(x)
-        if not safe:
-            return local.with_values(self._comparison) @ whole
-        slack = sum(exact_times(local.starts, local.columns, self._comparison, whole))
-        return slack - 8 * EPS * np.abs(self.diagonal) * x  # The entries may have been rounded by a scaling.
+    def _comparison_times_rounded_down(self, x: np.ndarray) -> np.ndarray:
+        """A lower bound on Cx. It allows for entries that a scaling has rounded."""
+        local = self._local
+        cx = sum(exact_times(local.starts, local.columns, self._comparison_values, local.extended(x)))
+        return cx - 8 * EPS * np.abs(self.diagonal) * x
 
-    def _factored(self, lowest: float, lift: float) -> tuple[ExitStack, PETSc.Mat, Callable[[np.ndarray], np.ndarray]]:
-        """What closes it, the matrix and its solver."""
-        sizes, room = np.abs(self.diagonal) + abs(lowest) * self.lumps, available_bytes(self.comm)
-        # An empty row does not stand in the way of semidefiniteness.
-        extra = lift * sizes + (lift > 0) * (sizes == 0) - (lowest * self.lumps if self._mass is None else 0)
+    def _mass_times(self, vector: np.ndarray) -> np.ndarray:
+        return self.mass_diagonal * vector if self._mass is None else times(self._mass, vector)
+
+    @contextmanager
+    def _factorisation(self, lowest: float, lift: float) -> Iterator[tuple[PETSc.Mat, cholesky.Factor | None]]:
+        """K − lowest·M with its diagonal raised by the share `lift`, and its factor, or None if it is not definite."""
+        free_bytes = available_bytes(self.comm)
+        sizes = np.abs(self.diagonal) + abs(lowest) * self.mass_diagonal
+        added = lift * sizes
+        if lift > 0:
+            added[sizes == 0] = 1  # An empty row does not stand in the way of semidefiniteness.
+        if self._mass is None:
+            added -= lowest * self.mass_diagonal
+
         with collective_closing(ExitStack(), self.comm) as cleanup:
-            matrix, added = self._stiffness.copy(), diagonal_matrix(extra, self.comm)
+            matrix = self._stiffness.copy()
             cleanup.callback(matrix.destroy)
-            cleanup.callback(added.destroy)
-            for weight, part in [(1.0, added)] + [(-lowest, self._mass)] * bool(self._mass and lowest):
-                matrix.axpy(weight, part, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            if not self.all(diagonal(matrix) > 0):
-                raise cholesky.NotDefinite
-            factor = factored(matrix, room)
-            cleanup.callback(factor.close)
-            return cleanup.pop_all(), matrix, lambda vector: factor.solve(vector[:, None])[:, 0]
+            added_matrix = diagonal_matrix(added, self.comm)
+            cleanup.callback(added_matrix.destroy)
+            any_pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+            matrix.axpy(1.0, added_matrix, structure=any_pattern)
+            if self._mass is not None and lowest != 0:
+                matrix.axpy(-lowest, self._mass, structure=any_pattern)
+            factor = None
+            if self.holds_everywhere(diagonal(matrix) > 0):
+                with suppress(cholesky.NotDefinite):
+                    factor = factored(matrix, free_bytes)
+                    cleanup.callback(factor.close)
+            yield matrix, factor
 
-    def _least_above(self, lowest: float) -> float | None:
-        """An estimate of the least eigenvalue, if a factorisation proves it to be above `lowest`."""
-        try:
-            cleanup, matrix, solve = self._factored(lowest, -FACTOR_ROUNDING)
-        except cholesky.NotDefinite:
-            return None
-
-        def mass_times(vector: np.ndarray) -> np.ndarray:
-            return self.lumps * vector if self._mass is None else times(self._mass, vector)
-
-        with cleanup:
-            vector, basis, images = (
-                normal(self.rows, 0, 0),
-                np.zeros((0, len(self.rows))),
-                np.zeros((0, len(self.rows))),
-            )
-            for _ in range(min(KRYLOV_STEPS, self._stiffness.getSize()[0])):
-                vector = solve(mass_times(vector))
-                before = self.comm.allreduce(vector @ times(matrix, vector))
-                for _ in range(2):
-                    vector = vector - self.comm.allreduce(images @ vector) @ basis
-                image = times(matrix, vector)
-                if not (energy := self.comm.allreduce(vector @ image)) > 1e-16 * before > 0:
-                    break
-                vector = vector / np.sqrt(energy)
-                basis, images = np.vstack([basis, vector]), np.vstack([images, image / np.sqrt(energy)])
-            projected = self.comm.allreduce(np.array([basis @ mass_times(vector) for vector in basis]))
-        top = on_root(self.comm, lambda: float(scipy.linalg.eigvalsh(projected)[-1])) if len(basis) else 0
-        return lowest + 1 / top if top > 0 else lowest
+    def _least_eigenvalue_estimate(self, matrix: PETSc.Mat, factor: cholesky.Factor) -> float:
+        """Of Hx = λMx for the factored matrix H, by Rayleigh-Ritz on a Krylov space of H⁻¹M. Zero if that fails."""
+        total = self.comm.allreduce
+        basis = np.zeros((0, len(self.rows)))  # Its rows are orthonormal in H.
+        images = np.zeros((0, len(self.rows)))  # H times each of them.
+        vector = normal(self.rows, 0, 0)
+        for _ in range(min(KRYLOV_STEPS, self._stiffness.getSize()[0])):
+            vector = factor.solve(self._mass_times(vector)[:, None])[:, 0]
+            energy_before = total(vector @ times(matrix, vector))
+            for _ in range(2):  # Gram-Schmidt must be done twice.
+                vector = vector - total(images @ vector) @ basis
+            image = times(matrix, vector)
+            energy = total(vector @ image)
+            if not energy > KRYLOV_BREAKDOWN * energy_before > 0:
+                break
+            vector = vector / np.sqrt(energy)
+            basis = np.vstack([basis, vector])
+            images = np.vstack([images, image / np.sqrt(energy)])
+        if len(basis) == 0:
+            return 0.0
+        projected_mass = total(np.array([basis @ self._mass_times(vector) for vector in basis]))
+        greatest = on_root(self.comm, lambda: float(scipy.linalg.eigvalsh(projected_mass)[-1]))
+        return 1 / greatest if greatest > 0 else 0.0

@@ -13,7 +13,7 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.krylov.fields import SecondPass
-from blockquad.krylov.kernels.base import Frozen
+from blockquad.operators.kernel import Frozen
 from blockquad.parallel.collective import collective_errors, gathered, on_root
 from blockquad.storage import blocks, checksum, seal
 from blockquad.storage.atomic import PathLike

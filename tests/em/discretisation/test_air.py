@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import blockquad as bq
+from blockquad import native
 from blockquad.grids.solver import GridSolver
 from blockquad.model import reduction_of
 from blockquad.quadrature.queries import Frequencies, Times
 from blockquad.runtime import PETSc
-from blockquad.solvers import native
 from blockquad.solvers.direct import DirectSolver
 from launch import DATA, needs_data, on_ranks
 from plain_grids import direct_transfer, hilly_survey

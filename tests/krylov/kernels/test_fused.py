@@ -6,7 +6,7 @@ import scipy.sparse
 
 import kernel_checks
 from blockquad.krylov.kernels import native
-from blockquad.krylov.kernels.shortcuts import MOST_HALVES, Shortcuts
+from blockquad.krylov.kernels.shortcuts import MAX_HALF_STEPS, Shortcuts
 from launch import on_ranks
 
 pytestmark = pytest.mark.skipif(not native.available(), reason="the C kernels are not built")
@@ -28,11 +28,11 @@ def slow_medium(shape):
 def recurrence(name, operator, block, count, lanes=None):
     """The steps and whole blocks of a run, and the number of careful passes after the first step."""
     from blockquad.krylov import lanczos
-    from blockquad.krylov.kernels.choice import KERNELS
+    from blockquad.krylov.kernels.choice import kernel_type
     from blockquad.quadrature.tridiagonal import Tridiagonal
 
     comm, width = operator.comm, block.shape[1]
-    kernel, blocks, passes = KERNELS[name](operator, width, lanes=lanes), [], []
+    kernel, blocks, passes = kernel_type(name, operator, width)(operator, width, lanes=lanes), [], []
     careful = kernel._careful
     kernel._careful = lambda call: passes.append(len(blocks)) or careful(call)
 
@@ -115,8 +115,8 @@ def test_shortcuts_stop_at_cancellation_in_any_direction_and_at_drift():
     assert not Shortcuts().after(np.eye(2), turn @ np.diag([1, 1e-3]) @ turn).one_pass
     assert not Shortcuts().after(np.eye(2), np.full((2, 2), np.nan)).one_pass
     assert Shortcuts().after(np.diag([1.0, 0.0]), np.diag([0.5, 0.0])).one_pass
-    for predicted, most in [(np.eye(2) / 2, MOST_HALVES), (np.diag([1, 1 / 9]), 1)]:
+    for predicted, most in [(np.eye(2) / 2, MAX_HALF_STEPS), (np.diag([1, 1 / 9]), 1)]:
         choices = [Shortcuts()]
         for _ in range(30):
             choices.append(choices[-1].after(np.eye(2), predicted))
-        assert all(choice.one_pass for choice in choices[1:]) and max(choice.halves for choice in choices) == most
+        assert all(choice.one_pass for choice in choices[1:]) and max(choice.half_steps for choice in choices) == most

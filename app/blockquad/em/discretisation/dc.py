@@ -1,8 +1,12 @@
-"""The fields of steady currents: the limit s → 0, which a switch-off response needs and Lanczos cannot bound.
+"""DC fields: the limit s → 0, which a switch-off response needs and Lanczos cannot bound.
 
-The current of an electric source returns through the ground, which takes one Poisson solve (conduction.py). The
-magnetic field of any closed current then follows without iterating: μ is uniform, so on a tensor grid the vector
-Laplacian separates, and its modes are products of the singular vectors of three 1-D difference matrices.
+The current of an electric source returns through the ground, which takes one Poisson solve (conduction.py).
+
+The magnetic field of any closed current then follows without iterating. The permeability is uniform, so the vector
+potential solves a vector Laplacian, and on a tensor grid that separates: its modes are products of the modes of the
+three axes. With the coefficients ĵ of a current in those modes, and their eigenvalues k², a coil reads
+
+    H = Σ ĵ_coil·ĵ_source/k²
 """
 
 from __future__ import annotations
@@ -26,130 +30,190 @@ from blockquad.parallel.collective import broadcast, share
 from blockquad.quadrature.groups import Group
 from blockquad.quadrature.tridiagonal import EPS
 
+FIXED_ROUNDINGS = 30
+"""The rounding error of H is taken as eps times its scale, times this plus the cells along the longest axis."""
+
 
 def with_dc_field(
-    medium: UnitConversion, operator: Maxwell3D, everyone: Sequence[Port], ports: int, groups: Sequence[Group]
+    conversion: UnitConversion, operator: Maxwell3D, everyone: Sequence[Port], ports: int, groups: Sequence[Group]
 ) -> UnitConversion:
-    """With the static fields of all its couplings, or of those that the groups give. Collective."""
-    found = np.zeros((2, len(everyone), ports))
+    """The unit conversion, with the DC fields and their error bounds added. Collective.
 
-    def fill(rows: np.ndarray, columns: np.ndarray, *, backwards: bool = False) -> None:
-        receivers, sources = ([everyone[at] for at in part] for part in (rows, columns))
-        if receivers and sources:
-            part = np.array(dc_response(operator, *(sources, receivers)[:: -1 if backwards else 1]))
-            found[:, rows[:, None], columns] = part.swapaxes(1, 2) if backwards else part
+    `everyone` lists the sources, of which there are `ports`, and then the passive receivers. The fields are
+    everyone × sources. If there are `groups`, only the couplings that those need are computed.
+    """
+    field = np.zeros((len(everyone), ports))
+    error = np.zeros((len(everyone), ports))
+
+    def compute(rows: np.ndarray, columns: np.ndarray, *, reciprocal: bool = False) -> None:
+        """Fill in these entries. By reciprocity the receivers may act as the sources, if that takes fewer solves."""
+        if len(rows) == 0 or len(columns) == 0:
+            return
+        receivers = [everyone[row] for row in rows]
+        sources = [everyone[column] for column in columns]
+        entries = np.ix_(rows, columns)
+        if reciprocal:
+            values, bounds = dc_response(operator, sources=receivers, receivers=sources)
+            field[entries] = values.T
+            error[entries] = bounds.T
+        else:
+            field[entries], error[entries] = dc_response(operator, sources, receivers)
 
     if not groups:
-        fill(np.arange(len(everyone)), np.arange(ports))
+        compute(np.arange(len(everyone)), np.arange(ports))
+    is_electric = conversion.electric
     for group in groups:
         rows, columns = map(np.unique, group.entries())
         if not group.is_reciprocal:
-            fill(rows, columns)
+            compute(rows, columns)
             continue
-        # Ports of one kind may swap. A coil drives no steady current, so only its reading of a wire is left.
-        for kind in (False, True):
-            fill(rows[medium.electric[rows] == kind], columns[medium.electric[columns] == kind], backwards=True)
-        fill(rows[~medium.electric[rows]], columns[medium.electric[columns]])
-    return replace(medium, static=found[0], static_error=found[1])
+        magnetic_rows = rows[~is_electric[rows]]
+        electric_columns = columns[is_electric[columns]]
+        # Only ports of one kind may swap. Of the mixed pairs, a magnetic source gives no DC electric field.
+        compute(magnetic_rows, columns[~is_electric[columns]], reciprocal=True)
+        compute(rows[is_electric[rows]], electric_columns, reciprocal=True)
+        compute(magnetic_rows, electric_columns)
+    return replace(conversion, static=field, static_error=error)
 
 
 def dc_electric_fields(
     operator: Maxwell3D, sources: Sequence[Port], rows: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
-    """The place of each grounded source, and its steady E per unit moment at these global rows. Collective."""
-    if grounded := [column for column, port in enumerate(sources) if port.kind == "electric"]:
-        with closing(Conduction(operator)) as ground:
-            for column in grounded:
-                yield column, ground.field(ground.solve(sources[column])[0], rows)
+    """For each electric source: its index, and its DC electric field per unit moment at these rows. Collective."""
+    grounded = _indices_of_kind(sources, "electric")
+    if not grounded:
+        return
+    with closing(Conduction(operator)) as ground:
+        for column in grounded:
+            voltage, _ = ground.solve(sources[column])
+            yield column, ground.field(voltage, rows)
 
 
 def dc_response(
     operator: Maxwell3D, sources: Sequence[Port], receivers: Sequence[Port]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The static fields in SI and a bound on the error of each, both receivers × sources. Collective.
+    """The DC fields per unit moment, and a bound on the error of each, both receivers × sources. Collective.
 
-    The ports must be ones that `operator.columns` accepts. The part of the error that covers rounding is an estimate.
+    They are E in V/m at an electric receiver, and H in A/m at a magnetic one. The ports must be ones that
+    `operator.columns` accepts. The part of the error that covers rounding is an estimate.
     """
-    value, error = np.zeros((2, len(receivers), len(sources)))
-    coils = [row for row, port in enumerate(receivers) if port.kind == "magnetic"]
-    wires = [row for row, port in enumerate(receivers) if port.kind == "electric"]
-    grounded = [column for column, port in enumerate(sources) if port.kind == "electric"]
-    returns, energy_error = {}, np.zeros(len(sources))
+    field = np.zeros((len(receivers), len(sources)))
+    error = np.zeros((len(receivers), len(sources)))
+    magnetic_rows = _indices_of_kind(receivers, "magnetic")
+    electric_rows = _indices_of_kind(receivers, "electric")
+    grounded = _indices_of_kind(sources, "electric")
+
+    return_currents = {}
+    solve_errors = np.zeros(len(sources))  # in the energy norm
     if grounded:
+        electric_receivers = [receivers[row] for row in electric_rows]
         with closing(Conduction(operator)) as ground:
             for column in grounded:
-                voltage, energy_error[column] = ground.solve(sources[column])
-                value[wires, column], reach = ground.observe([receivers[row] for row in wires], voltage)
-                error[wires, column] = reach * energy_error[column]
-                if coils:
-                    returns[column] = ground.conductance * voltage * ground.lengths
-    if coils:
-        value[coils], error[coils], potential = _magnetic(operator, sources, returns, [receivers[row] for row in coils])
+                voltage, solve_errors[column] = ground.solve(sources[column])
+                field[electric_rows, column], sensitivities = ground.observe(electric_receivers, voltage)
+                error[electric_rows, column] = sensitivities * solve_errors[column]
+                if magnetic_rows:
+                    return_currents[column] = ground.current_moments(voltage)
+
+    if magnetic_rows:
+        coils = [receivers[row] for row in magnetic_rows]
+        field[magnetic_rows], error[magnetic_rows], potential_norms = _magnetic_fields(
+            operator, sources, return_currents, coils
+        )
         if grounded:
-            _, most_conductive = extremes(operator)
-            error[coils] += math.sqrt(most_conductive) * np.outer(potential, energy_error)
-    return broadcast(operator.comm, (value, error))
+            # An error of unit energy in a return current has an L₂ norm of at most √σ_max. Then use Cauchy-Schwarz.
+            _, greatest_sigma = extremes(operator)
+            error[magnetic_rows] += math.sqrt(greatest_sigma) * np.outer(potential_norms, solve_errors)
+    return broadcast(operator.comm, (field, error))
 
 
-def _magnetic(
-    operator: Maxwell3D, sources: Sequence[Port], returns: dict[int, np.ndarray], coils: Sequence[Port]
+def _indices_of_kind(ports: Sequence[Port], kind: str) -> list[int]:
+    return [index for index, port in enumerate(ports) if port.kind == kind]
+
+
+def _magnetic_fields(
+    operator: Maxwell3D, sources: Sequence[Port], return_currents: dict[int, np.ndarray], coils: Sequence[Port]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """H = Σ ĵ_coil·ĵ_source/k² over the modes, its rounding error, and the L₂ norm of each coil's potential ĵ/k²."""
-    value = np.zeros((len(coils), len(sources)))
-    source_squares, coil_squares = np.zeros((2, len(sources))), np.zeros((2, len(coils)))
+    """H and its rounding error, both coils × sources, and the L₂ norm of each coil's potential ĵ/k². Collective.
+
+    `return_currents` has the current in the ground for each grounded source, by the source's index.
+    """
+    field = np.zeros((len(coils), len(sources)))
+    # The squared norms of each port's current, and of its potential.
+    source_squares = np.zeros((2, len(sources)))
+    coil_squares = np.zeros((2, len(coils)))
     for axis in range(3):
-        modes = _Modes(operator, axis)
+        modes = _LaplacianModes(operator, axis)
         potentials = np.empty((len(sources), modes.eigenvalues.size))
-        for column, port in enumerate(sources):
-            parts = [modes.of_port(port)] + ([modes.of_slab(returns[column][axis])] if column in returns else [])
-            for current in parts:
-                source_squares[:, column] += modes.squares(current)
-            potentials[column] = sum(parts) / modes.eigenvalues
-        for row, port in enumerate(coils):
-            current = modes.of_port(port)
-            coil_squares[:, row] += modes.squares(current)
-            value[row] += potentials @ current
-    total = operator.comm.allreduce
-    source_current, source_potential = np.sqrt(total(source_squares))
-    coil_current, coil_potential = np.sqrt(total(coil_squares))
-    scale = np.outer(coil_current, source_potential) + np.outer(coil_potential, source_current)
-    return total(value), (30 + max(operator.grid.shape)) * EPS * scale, coil_potential
+        for column, source in enumerate(sources):
+            current = modes.of_port(source)
+            source_squares[:, column] += modes.squared_norms(current)
+            if column in return_currents:
+                return_current = modes.of_distributed(return_currents[column][axis])
+                source_squares[:, column] += modes.squared_norms(return_current)
+                current = current + return_current
+            potentials[column] = current / modes.eigenvalues
+        for row, coil in enumerate(coils):
+            current = modes.of_port(coil)
+            coil_squares[:, row] += modes.squared_norms(current)
+            field[row] += potentials @ current
+
+    comm = operator.comm
+    source_currents, source_potentials = np.sqrt(comm.allreduce(source_squares))
+    coil_currents, coil_potentials = np.sqrt(comm.allreduce(coil_squares))
+    scale = np.outer(coil_currents, source_potentials) + np.outer(coil_potentials, source_currents)
+    rounding_error = (FIXED_ROUNDINGS + max(operator.grid.shape)) * EPS * scale
+    return comm.allreduce(field), rounding_error, coil_potentials
 
 
-class _Modes:
-    """The modes of the vector Laplacian's component along one axis. Each rank has a share of those along y."""
+class _LaplacianModes:
+    """The modes of the vector Laplacian's component along one axis. Each rank has a share of those along y.
+
+    Coefficients are flat arrays in the order [x mode, y mode, z mode]. Making one is collective.
+    """
 
     def __init__(self, operator: Maxwell3D, axis: int) -> None:
-        self.operator, self.axis = operator, axis
-        grid, comm = operator.grid, operator.comm
-        modes = [axis_modes(grid, a, comm) for a in range(3)]
-        self.vectors = [cells if a == axis else nodes[:, :-1] for a, (cells, nodes, _) in enumerate(modes)]
-        numbers = [found if a == axis else found[:-1] for a, (_, _, found) in enumerate(modes)]
-        self.mine = (slice(None), share(len(numbers[1]), comm.rank, comm.size), slice(None))
-        self.eigenvalues = np.ravel(sum(along(numbers[a][self.mine[a]] ** 2, a) for a in range(3)))
+        self._operator = operator
+        self._axis = axis
+        comm = operator.comm
+        self._vectors = []
+        """For each axis of the grid, its modes as columns."""
+        wavenumbers = []
+        for direction in range(3):
+            modes = axis_modes(operator.grid, direction, comm)
+            if direction == axis:
+                self._vectors.append(modes.on_cells)
+                wavenumbers.append(modes.wavenumbers)
+            else:  # The last mode is zero on the nodes.
+                self._vectors.append(modes.on_nodes[:, :-1])
+                wavenumbers.append(modes.wavenumbers[:-1])
+        self._local_modes = (slice(None), share(len(wavenumbers[1]), comm.rank, comm.size), slice(None))
+        self.eigenvalues = np.ravel(sum(along(wavenumbers[a][self._local_modes[a]] ** 2, a) for a in range(3)))
 
-    def squares(self, current: np.ndarray) -> tuple[float, float]:
-        """This rank's part of the squared norms of a current and of its potential."""
+    def squared_norms(self, current: np.ndarray) -> tuple[float, float]:
+        """This rank's part of those of a current and of its potential, from the current's coefficients."""
         potential = current / self.eigenvalues
         return float(current @ current), float(potential @ potential)
 
     def of_port(self, port: Any) -> np.ndarray:
-        """The coefficients of a port's own current."""
-        rows, weights = self.operator.weights(port)
+        """The coefficients of a port's own current. Collective."""
+        rows, weights = self._operator.weights(port)
         if port.kind == "magnetic":
-            weights = weights * math.sqrt(self.operator.mu)
-        axes, *sites = self.operator.unpack(rows.clip(0))
-        chosen = (rows >= 0) & (axes == self.axis)
-        planes, places = zip(*(np.unique(index[chosen], return_inverse=True) for index in sites), strict=True)
-        box = np.zeros([len(plane) for plane in planes])
-        np.add.at(box, places, weights[chosen])
-        for vectors, plane, mine in zip(self.vectors, planes, self.mine, strict=True):
-            box = np.tensordot(box, vectors[plane, mine], (0, 0))
-        return box.ravel()
+            weights = weights * math.sqrt(self._operator.mu)
+        axes, *sites = self._operator.unpack(rows.clip(0))
+        is_component = (rows >= 0) & (axes == self._axis)
+        # Gather the weights in a small array, over only those indices along each axis that the port uses.
+        used, places = zip(*(np.unique(index[is_component], return_inverse=True) for index in sites), strict=True)
+        values = np.zeros([len(indices) for indices in used])
+        np.add.at(values, places, weights[is_component])
+        for a in range(3):  # Each product transforms the first axis, and moves it to the end.
+            values = np.tensordot(values, self._vectors[a][used[a], self._local_modes[a]], (0, 0))
+        return values.ravel()
 
-    def of_slab(self, current: np.ndarray) -> np.ndarray:
-        """The coefficients of a current, in A·m on each edge, that is spread over the ranks by x. Collective."""
-        comm, (x, y, z) = self.operator.comm, self.vectors
-        partial = y.T @ current @ z
-        pieces = comm.alltoall([partial[:, share(y.shape[1], rank, comm.size)] for rank in range(comm.size)])
+    def of_distributed(self, current: np.ndarray) -> np.ndarray:
+        """The coefficients of a current [i, j, k], in A·m on each edge, of which each rank has some i. Collective."""
+        comm = self._operator.comm
+        x, y, z = self._vectors
+        in_yz_modes = y.T @ current @ z
+        pieces = comm.alltoall([in_yz_modes[:, share(y.shape[1], rank, comm.size)] for rank in range(comm.size)])
         return np.tensordot(x, np.concatenate(pieces), (0, 0)).ravel()

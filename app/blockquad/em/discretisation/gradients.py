@@ -1,83 +1,113 @@
-"""Multigrid on the gradients, which is where a layered earth is furthest from a real one. There G is ∇ᵀW∇."""
+"""Multigrid on the gradients, as part of a preconditioner for Maxwell's G = K + W.
+
+The curl-curl K is zero on gradients, so only the conductances W act on them. That is where a layered earth is furthest
+from a real one. For the potentials at the nodes, G becomes the conduction matrix ∇ᵀW∇, which multigrid suits.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.ndimage
 
+from blockquad.em.discretisation.yee import YeeSlab
 from blockquad.grids.multigrid import Multigrid
-from blockquad.grids.pencil import MaxwellPencil
+from blockquad.grids.slabs import Slabs
 from blockquad.operators.distribute import check_index_width, from_local_rows
-from blockquad.runtime import PETSc
+from blockquad.operators.pencil import Preconditioner
+from blockquad.runtime import MPI, PETSc
 
-Preconditioner = Callable[[Sequence[np.ndarray], Sequence[np.ndarray]], None]
-"""Sets each of the second vectors to an approximation of G⁻¹ times the first, which it may be. Collective."""
-REACH = 10
-"""Multigrid works on the nodes within this many cells of an edge that needs it."""
+REACH_IN_CELLS = 10
+"""Multigrid works on the nodes within this distance of an edge that needs it."""
+STENCIL_POINTS = 7
+CENTRE = 3
+"""The place of a node itself among the points of its stencil."""
 
 
-def around(inner: Preconditioner, pencil: MaxwellPencil, needy: np.ndarray) -> Preconditioner:
-    """A cycle on the gradients, `inner` on what is left, and a cycle again. It is symmetric if `inner` is.
+def with_gradient_multigrid(
+    inner: Preconditioner, yee: YeeSlab, poor_edges: np.ndarray, matrix_comm: MPI.Comm
+) -> Preconditioner:
+    """A cycle on the gradients, then `inner` on the remaining residual, then another cycle. Collective.
 
-    `needy` marks the edges, in the shape of a vector, on which `inner` is poor.
+    `poor_edges` marks the edges on which `inner` is poor, as [plane, axis, i, j]. The result is symmetric if `inner`
+    is. PETSc's objects are made on `matrix_comm`.
     """
-    chosen = _near(needy, pencil)
-    if not pencil.comm.allreduce(bool(chosen.any())):
+    comm = yee.slabs.comm
+    is_active = _nodes_near(poor_edges, yee.slabs)
+    if not comm.allreduce(bool(is_active.any())):
         return inner
-    matrix = _conduction(pencil, chosen)
-    multigrid = Multigrid(matrix, pencil.comm)
+    matrix = _conduction_matrix(yee, is_active, matrix_comm)
+    multigrid = Multigrid(matrix, comm)
     matrix.destroy()
-    places, charges, potentials = np.flatnonzero(chosen), np.empty(chosen.size), np.zeros(chosen.size)
+    active_nodes = np.flatnonzero(is_active)
+    divergence = np.empty(is_active.size)
+    potential = np.zeros(is_active.size)
 
-    def charge(residual: np.ndarray, solution: np.ndarray | None) -> np.ndarray:
-        pencil.divergence(residual, solution, charges)
-        return charges.take(places)
+    def active_divergence(residual: np.ndarray, solution: np.ndarray | None) -> np.ndarray:
+        """Of residual − G·solution. K has no part in it, since a curl has no divergence."""
+        yee.divergence(residual, solution, divergence)
+        return divergence.take(active_nodes)
 
     def apply(residuals: Sequence[np.ndarray], solutions: Sequence[np.ndarray]) -> None:
-        nodes = np.array([charge(residual, None) for residual in residuals])
-        multigrid.apply(nodes)
-        # K has no part in either residual: a gradient has no curl, and a curl no divergence.
-        for residual, values, solution in zip(residuals, nodes, solutions, strict=True):
-            potentials[places] = values
-            pencil.gradient(potentials, residual, solution)
+        # Each cycle turns the divergences in this block into potentials.
+        on_nodes = np.array([active_divergence(residual, None) for residual in residuals])
+        multigrid.apply(on_nodes)
+        for index, (residual, solution) in enumerate(zip(residuals, solutions, strict=True)):
+            potential[active_nodes] = on_nodes[index]
+            yee.subtract_gradient_current(potential, residual, out=solution)  # r − G∇φ, as a gradient has no curl
             inner([solution], [solution])
-            pencil.gradient(potentials, None, solution)
-            values[:] = charge(residual, solution)
-        multigrid.apply(nodes)
-        for values, solution in zip(nodes, solutions, strict=True):
-            potentials[places] = values
-            pencil.gradient(potentials, None, solution)
+            yee.add_gradient(potential, solution)
+            on_nodes[index] = active_divergence(residual, solution)
+        multigrid.apply(on_nodes)
+        for index, solution in enumerate(solutions):
+            potential[active_nodes] = on_nodes[index]
+            yee.add_gradient(potential, solution)
 
     return apply
 
 
-def _near(edges: np.ndarray, pencil: MaxwellPencil) -> np.ndarray:
-    """The inner nodes [plane, i, j] within reach of these edges."""
-    slabs, near = pencil.slabs, edges.any(axis=1)
-    near = scipy.ndimage.maximum_filter(near, (1, 2 * REACH + 1, 2 * REACH + 1)) if near.size else near
-    for _ in range(REACH):
-        wider = np.concatenate([[slabs.from_below(1.0 * near) > 0], near, [slabs.from_above(1.0 * near) > 0]])
-        near = wider[:-2] | near | wider[2:]
-    near[: slabs.planes.start == 0] = near[:, 0] = near[:, :, 0] = False
-    return near
+def _nodes_near(edges: np.ndarray, slabs: Slabs) -> np.ndarray:
+    """Which interior nodes [plane, i, j] are within reach of the marked edges. Collective."""
+    is_near = edges.any(axis=1)
+    if is_near.size:
+        window = 2 * REACH_IN_CELLS + 1
+        is_near = scipy.ndimage.maximum_filter(is_near, (1, window, window))
+    for _ in range(REACH_IN_CELLS):  # Up and down it grows by a plane at a time, since it may cross ranks.
+        with_halo = slabs.with_halo(is_near.astype(float)) > 0
+        is_near = with_halo[:-2] | is_near | with_halo[2:]
+    is_near[slabs.boundary_plane] = False
+    is_near[:, 0] = False
+    is_near[:, :, 0] = False
+    return is_near
 
 
-def _conduction(pencil: MaxwellPencil, chosen: np.ndarray) -> PETSc.Mat:
-    """On the chosen nodes, with all others grounded."""
-    slabs, counts = pencil.slabs, pencil.comm.allgather(int(chosen.sum()))
-    check_index_width(sum(counts), 7 * max(counts))
-    numbers = np.zeros(chosen.shape)  # from 1, so that 0 is no node
-    numbers[chosen] = 1 + sum(counts[: pencil.comm.rank]) + np.arange(counts[pencil.comm.rank])
-    layers = np.concatenate([[slabs.from_below(numbers)], numbers, [slabs.from_above(numbers)]])
-    # A roll brings round the boundary at index 0, which stands for that at the other end too.
-    before, after = ([np.roll(numbers, step, axis) for axis in (1, 2)] for step in (1, -1))
-    ends = (layers[:-2], *before, numbers, *after[::-1], layers[2:])
-    columns = np.stack([part[chosen] for part in ends], axis=1).astype(PETSc.IntType) - 1
-    x, y, z = pencil.mass.transpose(1, 0, 2, 3)
-    under = np.concatenate([[slabs.from_below(z)], z])[:-1]
-    links = np.stack([part[chosen] for part in (under, np.roll(x, 1, 1), np.roll(y, 1, 2), 0 * x, y, x, z)], axis=1)
-    links[:, 3] = -links.sum(axis=1)
-    starts = np.concatenate([[0], np.cumsum((columns >= 0).sum(axis=1))])
-    return from_local_rows(starts, columns[columns >= 0], -links[columns >= 0], sum(counts), pencil.operator.comm)
+def _conduction_matrix(yee: YeeSlab, is_active: np.ndarray, matrix_comm: MPI.Comm) -> PETSc.Mat:
+    """∇ᵀW∇ on the active nodes, with all other nodes grounded. Collective."""
+    slabs = yee.slabs
+    rank = slabs.comm.rank
+    counts = slabs.comm.allgather(int(is_active.sum()))
+    check_index_width(sum(counts), STENCIL_POINTS * max(counts))
+    numbers = np.zeros(is_active.shape)  # They count from 1, so that 0 means a grounded node.
+    numbers[is_active] = 1 + sum(counts[:rank]) + np.arange(counts[rank])
+    with_halo = slabs.with_halo(numbers)
+    along_x, along_y, along_z = yee.mass.transpose(1, 0, 2, 3)
+    from_below = np.concatenate([[slabs.from_below(along_z)], along_z])[:-1]
+
+    # Each neighbour's number and the conductance to it, by ascending number. A roll brings round the boundary at
+    # index 0, which also stands for the boundary at the other end.
+    stencil = [
+        (with_halo[:-2], from_below),
+        (np.roll(numbers, 1, axis=1), np.roll(along_x, 1, axis=1)),
+        (np.roll(numbers, 1, axis=2), np.roll(along_y, 1, axis=2)),
+        (numbers, np.zeros(numbers.shape)),
+        (np.roll(numbers, -1, axis=2), along_y),
+        (np.roll(numbers, -1, axis=1), along_x),
+        (with_halo[2:], along_z),
+    ]
+    columns = np.stack([neighbour[is_active] for neighbour, _ in stencil], axis=1).astype(PETSc.IntType) - 1
+    conductances = np.stack([conductance[is_active] for _, conductance in stencil], axis=1)
+    conductances[:, CENTRE] = -conductances.sum(axis=1)
+    is_entry = columns >= 0
+    starts = np.concatenate([[0], np.cumsum(is_entry.sum(axis=1))])
+    return from_local_rows(starts, columns[is_entry], -conductances[is_entry], sum(counts), matrix_comm)

@@ -38,9 +38,9 @@ class LocalRows:
     """A rank's rows, split by who owns the column."""
 
     own: Compressed
-    """Columns count from this rank's first row."""
+    """The entries in this rank's own columns, which count from this rank's first row."""
     halo: Compressed
-    """Columns index `ghosts`."""
+    """The entries in the columns of other ranks. Their columns are indices into `ghosts`."""
     ghosts: np.ndarray
     """The global rows of other ranks that these rows refer to, ascending."""
 
@@ -71,20 +71,28 @@ def local_rows(matrix: PETSc.Mat) -> Iterator[LocalRows]:
         stack.callback(_call, "MatDestroy", ctypes.byref(whole))
         if matrix.getType() == "seqaij":
             own = stack.enter_context(_opened(whole))
-            nothing = Compressed(np.zeros(len(own.starts), dtype=PETSc.IntType), own.columns[:0], own.values[:0])
-            yield LocalRows(own, nothing, own.columns[:0])
+            no_halo = Compressed(np.zeros(len(own.starts), dtype=PETSc.IntType), own.columns[:0], own.values[:0])
+            yield LocalRows(own, no_halo, own.columns[:0])
             return
-        diagonal, remote, ghosts, count = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p(), _integer()
+        diagonal = ctypes.c_void_p()
+        remote = ctypes.c_void_p()
+        ghosts = ctypes.c_void_p()
+        ghost_count = _integer()
         _call("MatMPIAIJGetSeqAIJ", whole, *map(ctypes.byref, (diagonal, remote, ghosts)))
-        _call("MatGetSize", remote, None, ctypes.byref(count))
-        own, halo = stack.enter_context(_opened(diagonal)), stack.enter_context(_opened(remote))
-        yield LocalRows(own, halo, _view(ghosts, count.value, PETSc.IntType))
+        _call("MatGetSize", remote, None, ctypes.byref(ghost_count))
+        own = stack.enter_context(_opened(diagonal))
+        halo = stack.enter_context(_opened(remote))
+        yield LocalRows(own, halo, _view(ghosts, ghost_count.value, PETSc.IntType))
 
 
 @contextmanager
 def _opened(matrix: ctypes.c_void_p) -> Iterator[Compressed]:
-    rows, done = _integer(), ctypes.c_int()
-    starts, columns, values = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_void_p()
+    """The arrays of a sequential AIJ matrix."""
+    rows = _integer()
+    done = ctypes.c_int()
+    starts = ctypes.c_void_p()
+    columns = ctypes.c_void_p()
+    values = ctypes.c_void_p()
     # Counted from 0, not symmetrised and not compressed into nodes: PETSc then hands out its own arrays.
     arguments = (matrix, _integer(), 0, 0, *map(ctypes.byref, (rows, starts, columns, done)))
     _call("MatGetRowIJ", *arguments)
@@ -98,10 +106,12 @@ def _opened(matrix: ctypes.c_void_p) -> Iterator[Compressed]:
 
 
 def _integer() -> ctypes.c_int32 | ctypes.c_int64:
+    """A PetscInt that is zero."""
     return ctypes.c_int64() if np.dtype(PETSc.IntType).itemsize == 8 else ctypes.c_int32()
 
 
 def _view(pointer: ctypes.c_void_p, count: int, dtype: type) -> np.ndarray:
+    """A read-only array over memory that PETSc owns."""
     if not pointer.value or not count:
         return np.zeros(count, dtype=dtype)
     memory = (ctypes.c_char * (int(count) * np.dtype(dtype).itemsize)).from_address(pointer.value)

@@ -1,4 +1,4 @@
-"""The kernel for assembled matrices."""
+"""The C kernel for assembled matrices. fused.py explains the step, and the words tile, panel, place and awake."""
 
 from __future__ import annotations
 
@@ -10,18 +10,15 @@ import numpy as np
 
 from blockquad.krylov.kernels import aij, native, slices
 from blockquad.krylov.kernels.fused import FusedKernel
-from blockquad.krylov.kernels.halo import Halo
+from blockquad.krylov.kernels.halo import PROGRESS_CALLS, Halo, Schedule
 from blockquad.operators.base import Operator
 from blockquad.runtime import MPI
 
-PROGRESS_CALLS = 4
-"""How often the inner rows pause to let MPI move the halo."""
-
 
 class CsrKernel(FusedKernel):
-    """Works on a packed copy of the matrix.
+    """Works on a packed copy of the matrix. A block has this rank's rows, and then the ghosts: rows of other ranks.
 
-    `lanes`, the doubles in a vector, defaults to the most that all ranks can run. Collective.
+    `lanes`, the doubles in a SIMD vector, defaults to the most that all ranks can run. Making one is collective.
     """
 
     name = "csr"
@@ -30,94 +27,122 @@ class CsrKernel(FusedKernel):
     @staticmethod
     def applies(operator: Operator, width: int) -> bool:
         """Whether the C kernels are built and the operator is an AIJ matrix, which this assembles. Collective."""
-        if not (operator.comm.allreduce(native.available(), op=MPI.LAND) and aij.readable(operator.matrix())):
+        if not (native.available_on_all_ranks(operator.comm) and aij.readable(operator.matrix())):
             return False
         with aij.local_rows(operator.matrix()) as local:
             return operator.comm.allreduce(slices.fits(local, width), op=MPI.LAND)
 
     def __init__(self, operator: Operator, width: int, *, lanes: int | None = None) -> None:
         super().__init__(operator.comm, width, lanes)
+        self._cleanup = ExitStack()
         matrix = operator.matrix()
         self.rows = np.arange(*matrix.getOwnershipRange(), dtype=np.int64)
         self._panel_rows = self._pass.panel * self._lanes
         with aij.local_rows(matrix) as local:
-            self._slices, ghosts = slices.packed(local, width, self._panel_rows), local.ghosts.astype(np.int64)
-        self._places = self._slices.places
-        self._allocate(self._slices.padded + len(ghosts) + -len(ghosts) % self._lanes, width)
-        self._awake = np.zeros(len(self._blocks[0]) // self._panel_rows + 1, bool)
-        self._mattered = np.zeros(self._slices.padded // slices.SLICE, bool)
-        self._cleanup = ExitStack()
-        self._connect(ghosts, matrix.getOwnershipRanges())
-        self._first, self._inner, self._outer = self._schedule()
+            packed = slices.packed(local, width, self._panel_rows)
+            ghosts = local.ghosts.astype(np.int64)
+        self._places = packed.places
+        self._needs_halo = packed.needs_halo
+        self._packed_arrays = packed.arrays  # The C code reads them, so they must stay alive.
+        padded_ghosts = len(ghosts) + -len(ghosts) % self._lanes
+        self._allocate(packed.padded + padded_ghosts, width)
+
+        self._is_awake = np.zeros(len(self._blocks[0]) // self._panel_rows + 1, bool)
+        """For each panel, with those of the ghosts."""
+        self._has_woken_neighbours = np.zeros(packed.padded // slices.SLICE, bool)
+        """For each slice."""
+
+        ranges = matrix.getOwnershipRanges()
+        receive_counts = np.diff(np.searchsorted(ghosts, ranges)).astype(np.int64)
+        sent_rows, send_counts = self._rows_to_send(ghosts, receive_counts)
+        self._sent_places = self._places[sent_rows - ranges[self._comm.rank]]
+        self._send_buffer = native.zeros(len(sent_rows), width)
+        ghost_places = slice(packed.padded, packed.padded + len(ghosts))
+        self._halos = [self._halo(block[ghost_places], receive_counts, send_counts) for block in self._blocks]
+        self._schedule = self._scheduled(packed)
 
     def close(self) -> None:
         self._cleanup.close()
-        self._first = self._inner = self._outer = []
-        vars(self).pop("_slices", None)
+        self._schedule = Schedule()
+        self._packed_arrays = ()
         super().close()
 
     def _wake(self, places: np.ndarray) -> None:
-        self._awake[places // self._panel_rows] = True
+        self._is_awake[places // self._panel_rows] = True
 
-    def _sleep(self) -> None:
-        self._awake[: len(self._slices.needs_halo)], self._mattered[:] = self._slices.needs_halo, False
+    def _put_all_to_sleep(self) -> None:
+        # Another rank cannot wake a panel, so those that read the halo never sleep.
+        self._is_awake[: len(self._needs_halo)] = self._needs_halo
+        self._has_woken_neighbours[:] = False
 
-    def _sleepers(self) -> list[np.ndarray]:
-        return [self._awake, self._mattered]
+    def _sleep_state(self) -> list[np.ndarray]:
+        return [self._is_awake, self._has_woken_neighbours]
 
-    def _runs(self) -> np.ndarray:
-        awake = self._awake[: len(self._slices.needs_halo)]
-        return np.flatnonzero(np.diff(awake, prepend=False, append=False)).reshape(-1, 2) * self._pass.panel
+    def _awake_tiles(self) -> np.ndarray:
+        is_awake = self._is_awake[: len(self._needs_halo)]
+        changes = np.flatnonzero(np.diff(is_awake, prepend=False, append=False))
+        return changes.reshape(-1, 2) * self._pass.panel
 
     def _multiply(self) -> None:
-        for work in self._first:
+        for work in self._schedule.before_sending:
             work()
-        self._halos[self._w].overlap(self._inner, self._outer)
+        self._halos[self._w_index].overlap(self._schedule.inner, self._schedule.outer)
 
-    def _connect(self, ghosts: np.ndarray, ranges: np.ndarray) -> None:
-        """Tell each rank which of its rows this one needs, and set up the messages."""
-        comm = self._comm
-        needed = np.diff(np.searchsorted(ghosts, ranges)).astype(np.int64)
-        offered = np.empty_like(needed)
-        comm.Alltoall(needed, offered)
-        wanted = np.empty(offered.sum(), dtype=np.int64)
-        comm.Alltoallv([ghosts, needed], [wanted, offered])
-        self._wanted = self._places[wanted - ranges[comm.rank]]
-        self._outgoing = native.zeros(len(wanted), self._width)
+    def _rows_to_send(self, ghosts: np.ndarray, receive_counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Tell each rank which of its rows this one needs. Returns the rows that they need, and how many each does."""
+        send_counts = np.empty_like(receive_counts)
+        self._comm.Alltoall(receive_counts, send_counts)
+        sent_rows = np.empty(send_counts.sum(), dtype=np.int64)
+        self._comm.Alltoallv([ghosts, receive_counts], [sent_rows, send_counts])
+        return sent_rows, send_counts
+
+    def _halo(self, ghost_rows: np.ndarray, receive_counts: np.ndarray, send_counts: np.ndarray) -> Halo:
+        """The messages that fill the ghost rows of one block."""
         # Counting in rows keeps a message of more than 2³¹ doubles legal.
-        row = MPI.DOUBLE.Create_contiguous(self._width).Commit()
-        self._cleanup.callback(row.Free)
+        row_type = MPI.DOUBLE.Create_contiguous(self._width).Commit()
+        self._cleanup.callback(row_type.Free)
 
         def requests(create: Callable[..., MPI.Prequest], buffer: np.ndarray, counts: np.ndarray) -> list[MPI.Prequest]:
             parts = np.split(buffer, np.cumsum(counts)[:-1])
-            return [create([part, len(part), row], rank) for rank, part in enumerate(parts) if len(part)]
+            return [create([part, len(part), row_type], rank) for rank, part in enumerate(parts) if len(part)]
 
-        self._halos = []
-        for block in self._blocks:
-            receives = requests(comm.Recv_init, block[self._slices.padded :][: len(ghosts)], needed)
-            self._halos.append(Halo(receives, requests(comm.Send_init, self._outgoing, offered)))
-            self._cleanup.callback(self._halos[-1].close)
+        receives = requests(self._comm.Recv_init, ghost_rows, receive_counts)
+        sends = requests(self._comm.Send_init, self._send_buffer, send_counts)
+        halo = Halo(receives, sends)
+        self._cleanup.callback(halo.close)
+        return halo
 
-    def _schedule(self) -> tuple[list[Callable[[], None]], ...]:
-        """The work that the messages wait for, that on the panels which need no halo, and that on the others.
+    def _scheduled(self, packed: slices.Slices) -> Schedule:
+        """The C code takes a list of orders: k means to multiply panel k by A, and ~k to form its rows of the new Q.
 
-        A panel is renewed just before the first that reads it, which on a mesh leaves it in cache.
+        A panel's rows are formed just before the first product that reads them. On a mesh they are then in the cache.
         """
         product = native.function("csr_product", self._lanes)
-        waking = native.Waking(self._awake.ctypes.data, self._mattered.ctypes.data)
-        outer, panels = self._slices.needs_halo, np.arange(len(self._slices.reach), dtype=np.int32)
-        is_sent = np.zeros(len(panels), bool)
-        is_sent[self._wanted // self._panel_rows] = True
-        inner, unsent = panels[~outer], panels[~is_sent]
-        reach = np.maximum.accumulate(self._slices.reach[inner] // self._panel_rows)
-        order = np.insert(inner, np.searchsorted(reach, unsent), ~unsent)
+        gather = native.function("csr_gather", self._lanes)
+        waking = native.Waking(self._is_awake.ctypes.data, self._has_woken_neighbours.ctypes.data)
 
-        def calls(*parts: np.ndarray) -> list[Callable[[], None]]:
+        def calls(*lists: np.ndarray) -> list[Callable[[], None]]:
             # `data_as` keeps the array alive.
-            orders = [(part.ctypes.data_as(native.POINTER), len(part)) for part in parts if len(part)]
-            return [partial(product, self._pass, self._slices.sliced, waking, *order) for order in orders]
+            return [
+                partial(product, self._pass, packed.sliced, waking, orders.ctypes.data_as(native.POINTER), len(orders))
+                for orders in lists
+                if len(orders)
+            ]
 
-        packing = self._wanted.ctypes.data, len(self._wanted), self._outgoing.ctypes.data
-        first = calls(~panels[is_sent])
-        first.append(partial(native.function("csr_gather", self._lanes), self._pass, *packing))
-        return first, calls(*np.array_split(order, PROGRESS_CALLS if outer.any() else 1)), calls(panels[outer])
+        panels = np.arange(len(packed.reach), dtype=np.int32)
+        is_sent = np.zeros(len(panels), bool)
+        is_sent[self._sent_places // self._panel_rows] = True
+        inner = panels[~packed.needs_halo]
+        unsent = panels[~is_sent]
+        last_panel_read = np.maximum.accumulate(packed.reach[inner] // self._panel_rows)
+        inner_orders = np.insert(inner, np.searchsorted(last_panel_read, unsent), ~unsent)
+        inner_calls = PROGRESS_CALLS if packed.needs_halo.any() else 1
+
+        fill_send_buffer = partial(
+            gather, self._pass, self._sent_places.ctypes.data, len(self._sent_places), self._send_buffer.ctypes.data
+        )
+        return Schedule(
+            before_sending=[*calls(~panels[is_sent]), fill_send_buffer],
+            inner=calls(*np.array_split(inner_orders, inner_calls)),
+            outer=calls(panels[packed.needs_halo]),
+        )

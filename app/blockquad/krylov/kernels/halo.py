@@ -1,19 +1,39 @@
-"""The messages that bring a rank the rows of its neighbours."""
+"""The messages that bring a rank its halo: the rows of its neighbours that its own rows of A refer to."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from blockquad.runtime import MPI
+
+Work = Sequence[Callable[[], None]]
+"""Calls of the C passes, with their arguments bound."""
+
+PROGRESS_CALLS = 4
+"""The inner work is cut into about this many calls, between which MPI can move the halo."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The work of one product, in three parts that let the messages travel meanwhile."""
+
+    before_sending: Work = ()
+    """Forms the rows of the new Q that the neighbours need."""
+    inner: Work = ()
+    """Needs no halo."""
+    outer: Work = ()
+    """Needs the halo."""
 
 
 class Halo:
     """The messages of one exchange, as persistent requests."""
 
     def __init__(self, receives: list[MPI.Prequest], sends: list[MPI.Prequest]) -> None:
-        self._receives, self._sends = receives, sends
+        self._receives = receives
+        self._sends = sends
 
-    def overlap(self, inner: Sequence[Callable[[], None]], outer: Sequence[Callable[[], None]]) -> None:
+    def overlap(self, inner: Work, outer: Work) -> None:
         """Do the `inner` work while the messages travel, and the `outer` work once they are here."""
         requests = self._receives + self._sends
         if requests:
@@ -28,6 +48,8 @@ class Halo:
         MPI.Request.Waitall(self._sends)
 
     def close(self) -> None:
+        """Free the requests."""
         for request in self._receives + self._sends:
             request.Free()
-        self._receives, self._sends = [], []
+        self._receives = []
+        self._sends = []

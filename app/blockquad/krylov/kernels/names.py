@@ -3,4 +3,4 @@
 from __future__ import annotations
 
 KERNELS = ("stencil", "csr", "petsc")
-"""Fastest first. The first is the grid operators' own, and the others take any assembled matrix or any Mat."""
+"""Fastest first. "stencil" is the operator's own, if it has one. "csr" takes any assembled matrix, "petsc" any Mat."""

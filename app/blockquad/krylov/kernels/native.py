@@ -1,4 +1,8 @@
-"""Load the compiled passes, and describe their arguments. Needs neither MPI nor PETSc."""
+"""Load the kernels' compiled passes, and describe their arguments. This module starts neither MPI nor PETSc.
+
+Each pass is compiled for SIMD vectors of 2, 4 and 8 doubles, which is its number of "lanes". The structures here mirror
+those in the C headers, which explain their fields.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from blockquad.solvers.native import library as load
+from blockquad.native import library as load
 
-COUNT, POINTER = ctypes.c_int64, ctypes.c_void_p
+COUNT = ctypes.c_int64
+POINTER = ctypes.c_void_p
+CACHE_LINE_BYTES = 64
+DOUBLE_BYTES = 8
 MARGIN = 64
 """Doubles of zeros on both sides of an array, for the loads that reach past its ends."""
 
@@ -42,14 +49,12 @@ class Source(ctypes.Structure):
 
     _fields_ = [
         *[(name, COUNT) for name in ("wide", "p", "rows", "padded")],
-        *[
-            ("row_at", POINTER),
-            ("places", POINTER),
-            ("own", Rows),
-            ("halo", Rows),
-            ("seen", POINTER),
-            ("reach", POINTER),
-        ],
+        ("row_at", POINTER),
+        ("places", POINTER),
+        ("own", Rows),
+        ("halo", Rows),
+        ("seen", POINTER),
+        ("reach", POINTER),
     ]
 
 
@@ -75,7 +80,8 @@ class Box(ctypes.Structure):
     ]
 
 
-_PASS, _ON_LINES = ctypes.POINTER(Pass), [ctypes.POINTER(Pass), ctypes.POINTER(Box), *[COUNT] * 4]
+_PASS = ctypes.POINTER(Pass)
+_ON_LINES = [_PASS, ctypes.POINTER(Box), COUNT, COUNT, COUNT, COUNT]  # The first and the end of i, and of j.
 _ARGUMENTS: dict[str, list[Any]] = {
     "careful": [_PASS, COUNT, COUNT, POINTER, COUNT],
     "read_rows": [_PASS, COUNT, COUNT, POINTER, COUNT, POINTER],
@@ -98,8 +104,13 @@ def available() -> bool:
     return _library() is not None
 
 
+def available_on_all_ranks(comm: Any) -> bool:
+    """Whether every rank of an MPI communicator has the C kernels. Collective."""
+    return comm.allreduce(available(), min)
+
+
 def lane_counts() -> list[int]:
-    """The numbers of doubles a vector that this processor can run, ascending. Empty without the C kernels."""
+    """The numbers of lanes that this processor can run, ascending. Empty without the C kernels."""
     library = _library()
     return [] if library is None else [lanes for lanes in (2, 4, 8) if lanes <= library.bq_widest()]
 
@@ -118,9 +129,10 @@ def function(name: str, lanes: int) -> Callable[..., None]:
     """One of the passes, for vectors of `lanes` doubles."""
     if lanes not in lane_counts():
         raise RuntimeError(f"no C kernels for vectors of {lanes} doubles; the widest here is {vector_width()}")
-    found = getattr(_library(), f"bq_{name}_{lanes}")
-    found.argtypes, found.restype = _ARGUMENTS[name], None
-    return found
+    compiled = getattr(_library(), f"bq_{name}_{lanes}")
+    compiled.argtypes = _ARGUMENTS[name]
+    compiled.restype = None
+    return compiled
 
 
 def pack(source: Source, sliced: Sliced) -> None:
@@ -134,6 +146,14 @@ def zeros(*shape: int) -> np.ndarray:
     """Doubles that start on a cache line and have a margin of zeros."""
     size = math.prod(shape)
     # Unlike `zeros`, `full` asks for huge pages in every NumPy.
-    memory = np.full(size + 2 * MARGIN + 8, 0.0)
-    first = MARGIN + -memory.ctypes.data % 64 // 8
+    memory = np.full(size + 2 * MARGIN + CACHE_LINE_BYTES // DOUBLE_BYTES, 0.0)
+    bytes_to_next_line = -memory.ctypes.data % CACHE_LINE_BYTES
+    first = MARGIN + bytes_to_next_line // DOUBLE_BYTES
     return memory[first : first + size].reshape(shape)
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """A copy in the kind of memory that `zeros` gives."""
+    copy = zeros(*values.shape)
+    copy[:] = values
+    return copy

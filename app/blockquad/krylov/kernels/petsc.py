@@ -4,32 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
-from blockquad.krylov.kernels.base import Kernel
 from blockquad.operators.base import Operator
+from blockquad.operators.kernel import Kernel
 from blockquad.parallel.sums import inner
 from blockquad.runtime import PETSc, SLEPc
 
 
 class PetscKernel(Kernel):
-    """Three blocks, and one library call for each line of Algorithm 1. Collective."""
+    """Keeps Qᵢ₋₁, Qᵢ and W, and makes one library call for each line of the recurrence. Making one is collective."""
 
     name = "petsc"
 
-    @staticmethod
-    def applies(operator: Operator, width: int) -> bool:
-        return True
-
     def __init__(self, operator: Operator, width: int) -> None:
-        self._matrix, self._width, self._comm = operator.matrix(), width, operator.comm
+        self._matrix = operator.matrix()
+        self._width = width
+        self._comm = operator.comm
         self._is_shell = operator.nonzeros is None
         self.rows = np.arange(*self._matrix.getOwnershipRange(), dtype=np.int64)
-        self._blocks = []
-        for _ in range(3):
-            block = SLEPc.BV().create(comm=operator.comm)
-            block.setSizes((len(self.rows), operator.size), width)
-            block.setType(SLEPc.BV.Type.MAT)
-            block.scale(0.0)
-            self._blocks.append(block)
+        self._blocks = [self._block_of_zeros(operator.size) for _ in range(3)]
         self._previous, self._current, self._work = self._blocks
         self._small = PETSc.Mat().createDense((width, width), comm=PETSc.COMM_SELF)
         self._small.setUp()
@@ -44,9 +36,10 @@ class PetscKernel(Kernel):
         self._fill(self._previous, previous)
 
     def product(self, beta: np.ndarray) -> np.ndarray:
-        if self._is_shell:
+        if self._is_shell:  # It may have no product with a block.
             for j in range(self._width):
-                source, image = self._current.getColumn(j), self._work.getColumn(j)
+                source = self._current.getColumn(j)
+                image = self._work.getColumn(j)
                 self._matrix.mult(source, image)
                 self._current.restoreColumn(j, source)
                 self._work.restoreColumn(j, image)
@@ -68,7 +61,10 @@ class PetscKernel(Kernel):
 
     def advance(self, scale: np.ndarray) -> None:
         self._work.multInPlace(self._dense(scale), 0, self._width)
-        self._previous, self._current, self._work = self._current, self._work, self._previous
+        spare = self._previous
+        self._previous = self._current
+        self._current = self._work
+        self._work = spare
 
     def block(self, *, previous: bool = False) -> np.ndarray:
         return self._rows_of(self._previous if previous else self._current, slice(None))
@@ -77,8 +73,15 @@ class PetscKernel(Kernel):
         return self._rows_of(self._current, local_rows)
 
     def close(self) -> None:
-        for owned in (*self._blocks, self._small):
-            owned.destroy()
+        for petsc_object in (*self._blocks, self._small):
+            petsc_object.destroy()
+
+    def _block_of_zeros(self, size: int) -> SLEPc.BV:
+        block = SLEPc.BV().create(comm=self._comm)
+        block.setSizes((len(self.rows), size), self._width)
+        block.setType(SLEPc.BV.Type.MAT)
+        block.scale(0.0)
+        return block
 
     def _fill(self, block: SLEPc.BV, values: np.ndarray) -> None:
         for j in range(self._width):
@@ -95,13 +98,16 @@ class PetscKernel(Kernel):
         return result
 
     def _dense(self, matrix: np.ndarray) -> PETSc.Mat:
+        """A p×p matrix in the form that BV takes. The next call overwrites it."""
         self._small.getDenseArray()[:] = matrix
         return self._small
 
     def _inner(self, left: SLEPc.BV, right: SLEPc.BV) -> np.ndarray:
-        """Not BV's own dot, whose long sums round too much."""
-        views = [(block, block.getMat()) for block in ([left] if left is right else [left, right])]
-        product = inner(views[0][1].getDenseArray(), views[-1][1].getDenseArray(), self._comm)
-        for block, view in views:
-            block.restoreMat(view)
+        """leftᵀ·right. BV's own dot product is not used, because its long sums round too much."""
+        left_view = left.getMat()
+        right_view = left_view if right is left else right.getMat()  # A BV lends only one view at a time.
+        product = inner(left_view.getDenseArray(), right_view.getDenseArray(), self._comm)
+        left.restoreMat(left_view)
+        if right is not left:
+            right.restoreMat(right_view)
         return product

@@ -5,7 +5,7 @@
  * and one j.
  */
 
-/* `SPAN` in stencil.py mirrors it. Both ranges only grow, and are empty when reversed. */
+/* `SPAN` in grids/kernel.py mirrors it. Both ranges only grow, and are empty when reversed. */
 typedef struct {
     int32_t first, end; /* the sites that are awake; the others are zero. Empty on a halo line. */
     int32_t low, high;  /* outside these sites Q has always been negligible; −1 and `length` are those of other ranks */

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +11,14 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Frozen:
-    """A rank's share of a kernel between two steps, in the kernel's own terms."""
+    """A rank's share of a kernel's state between two steps, as a checkpoint keeps it."""
 
     current: np.ndarray
+    """Qᵢ, as local rows × p. With notes, it may be another block from which the kernel forms Qᵢ."""
     previous: np.ndarray
+    """Qᵢ₋₁."""
     notes: bytes = b""
+    """The rest of the state, which only a kernel of the same kind on the same ranks can read."""
 
 
 class Kernel(ABC):
@@ -92,3 +96,7 @@ class Kernel(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free the blocks and destroy any PETSc and MPI objects."""
+
+
+KernelType = Callable[..., Kernel]
+"""A kernel's class. It is called with an operator and the width p. Collective."""

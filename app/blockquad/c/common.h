@@ -1,4 +1,4 @@
-/* What the solvers' inner loops share. They are plain loops, which the compiler vectorises. */
+/* What the files of the library `loops` share (see setup.py). Their loops are plain, for the compiler to vectorise. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>

@@ -1,0 +1,64 @@
+"""Load the compiled loops, and call them. This module starts neither MPI nor PETSc.
+
+The library `loops` is built from the folders `c/` of several layers, which setup.py lists. Building it is optional.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from contextlib import suppress
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+LOOPS = Path(__file__).with_name("c") / "loops"
+
+
+@functools.cache
+def library(stem: Path = LOOPS) -> ctypes.CDLL | None:
+    """The shared library with this path, less its suffix. None if the install has not built it."""
+    for suffix in EXTENSION_SUFFIXES:
+        with suppress(OSError):
+            return ctypes.CDLL(f"{stem}{suffix}")
+    return None
+
+
+def available() -> bool:
+    """Whether this process has the loops."""
+    return library() is not None
+
+
+def available_on_all_ranks(comm: Any) -> bool:
+    """Whether every rank of an MPI communicator has the loops. Collective."""
+    return comm.allreduce(available(), min)
+
+
+def call(name: str, *arguments: Any) -> float:
+    """Call the C function `bq_<name>` with integers, contiguous arrays, records, and None for a null pointer.
+
+    Returns the double that the function returns. If the function is void, the result means nothing.
+    """
+    function = getattr(library(), f"bq_{name}")
+    function.restype = ctypes.c_double
+    return function(*map(_as_c_argument, arguments))
+
+
+class Record:
+    """A C struct of 64-bit integers and pointers, in the order given. It keeps its arrays alive."""
+
+    def __init__(self, *members: int | np.ndarray) -> None:
+        self._members = members
+        self.words = np.array([_as_c_argument(member).value or 0 for member in members], np.int64)
+
+
+def _as_c_argument(value: Any) -> ctypes.c_int64 | ctypes.c_void_p:
+    if isinstance(value, int | np.integer):
+        return ctypes.c_int64(int(value))
+    if value is None:
+        return ctypes.c_void_p(None)
+    array = value.words if isinstance(value, Record) else value
+    assert array.flags.c_contiguous
+    return ctypes.c_void_p(array.ctypes.data)

@@ -55,7 +55,7 @@ class StopSignals:
 
     def __init__(self, deadline: float) -> None:
         """By `time.monotonic`."""
-        from blockquad.solvers.native import library
+        from blockquad.native import library
 
         self._was_caught = False
         self._deadline = deadline

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from blockquad.solvers.pencil import Pencil
+from blockquad.operators.pencil import Pencil
 
 VECTORS_PER_CHUNK = 8
 """Narrow blocks share an array of about this many vectors, so that one pass over it serves them all."""

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from blockquad.krylov.basis import Basis
+from blockquad.operators.pencil import Pencil, Product
 from blockquad.parallel.collective import on_root
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers.cholesky import NotDefinite
-from blockquad.solvers.pencil import Pencil, Product
 
 MOST_PASSES = 8
 STRICT_PASSES = 3

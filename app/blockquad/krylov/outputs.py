@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from blockquad.krylov.task import Task
+from blockquad.operators.pencil import Pencil
 from blockquad.operators.random_rows import normal
 from blockquad.quadrature.shift_invert import HighFrequencyLimit
 from blockquad.quadrature.tridiagonal import EPS, ROUNDING
-from blockquad.solvers.pencil import Pencil
 
 RECEIVERS_AT_A_TIME = 4
 """Their norms need dense vectors."""

@@ -18,11 +18,11 @@ from blockquad.krylov.basis import Basis
 from blockquad.krylov.orthonormalise import orthonormalised
 from blockquad.krylov.outputs import receiver_norms
 from blockquad.krylov.task import Task
+from blockquad.operators.pencil import Pencil
 from blockquad.parallel.collective import gathered, on_root
 from blockquad.quadrature.projection import Projection
 from blockquad.quadrature.tridiagonal import EPS
 from blockquad.solvers.measured import MeasuredSolver
-from blockquad.solvers.pencil import Pencil
 
 DEPENDENT_PORTS = 100 * EPS
 """A port depends on the others if its pivot in their QR factorisation is below this share of the largest entry."""

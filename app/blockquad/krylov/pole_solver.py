@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from blockquad.krylov.outputs import outputs_of
 from blockquad.krylov.task import Task
+from blockquad.operators.pencil import Pencil
 from blockquad.solvers.measured import MeasuredSolver
-from blockquad.solvers.pencil import Pencil
 
 
 class PoleSolver:

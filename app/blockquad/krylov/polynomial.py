@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from blockquad.krylov import lanczos
-from blockquad.krylov.kernels.base import Frozen
 from blockquad.krylov.kernels.choice import make_kernel
 from blockquad.krylov.monitor import Monitor, outcome_of
 from blockquad.krylov.polynomial_checks import PolynomialChecks
@@ -17,6 +16,7 @@ from blockquad.krylov.receivers import Receivers
 from blockquad.krylov.run import Controller, Outcome, ReadBlock, Run, SavedBlock
 from blockquad.krylov.second_pass import SecondPass
 from blockquad.krylov.task import Task
+from blockquad.operators.kernel import Frozen
 from blockquad.operators.random_rows import normal
 from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.reduction import Reduction

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from blockquad.errors import InputError
-from blockquad.krylov.kernels.base import Frozen, Kernel
 from blockquad.krylov.run import Controller, StepReport
 from blockquad.krylov.stop_reason import StopReason
 from blockquad.krylov.task import Task
+from blockquad.operators.kernel import Frozen, Kernel
 from blockquad.parallel.collective import on_root
 from blockquad.quadrature.coordinates import resolvent_coordinates
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal

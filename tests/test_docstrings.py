@@ -3,13 +3,16 @@
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 import blockquad as bq
 
-LISTED = (Path(__file__).parent / "surface.txt").read_text().splitlines()
+ROOT = Path(__file__).parents[1]
+LISTED = (ROOT / "tests" / "surface.txt").read_text().splitlines()
 MADE_BY_THE_LIBRARY = ("Model", "Fields", "Jacobian", "Estimate", "Response")
 
 
@@ -46,7 +49,29 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     if name == "Model.to_xarray":
         pytest.importorskip("xarray")
     monkeypatch.chdir(tmp_path)
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(THINGS[name]), {}, name, None, None)
+    run_example(THINGS[name])
+
+
+@pytest.mark.filterwarnings("error::blockquad.AccuracyWarning")
+def test_the_example_of_the_simpeg_simulation_runs():
+    pytest.importorskip("simpeg")
+    from blockquad.simpeg import Simulation
+
+    run_example(Simulation)
+
+
+def test_ruff_checks_the_docstrings_of_every_public_module():
+    def is_checked(path):
+        command = [sys.executable, "-m", "ruff", "check", "--stdin-filename", path]
+        return "D10" in subprocess.run(command, input="x = 1\n", capture_output=True, text=True, cwd=ROOT).stdout
+
+    paths = {f"app/{thing.__module__.replace('.', '/')}.py" for thing in THINGS.values()}
+    assert [path for path in paths if not is_checked(path)] == []
+    assert not is_checked("tests/test_docstrings.py")
+
+
+def run_example(thing):
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(thing), {}, thing.__name__, None, None)
     report = []
     failed, attempted = doctest.DocTestRunner().run(example, out=report.append)
     assert attempted > 1 and not failed, "".join(report)

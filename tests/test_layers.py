@@ -7,22 +7,8 @@ from pathlib import Path
 import blockquad as bq
 
 PACKAGE = Path(bq.__file__).parent
-CORE = [
-    *(
-        "version",
-        "errors",
-        "wording",
-        "masks",
-        "names",
-        "native",
-        "parallel",
-        "runtime",
-        "quadrature",
-        "operators",
-        "solvers",
-    ),
-    *("krylov", "readers", "storage", "jobs"),
-]
+SUPPORT = ["version", "errors", "wording", "masks", "names", "native", "parallel", "runtime"]
+CORE = [*SUPPORT, "quadrature", "operators", "solvers", "krylov", "readers", "storage", "jobs"]
 APPLICATIONS = ["grids", "networks", "em"]
 FRONT = ["options", "problem", "model", "api", "plots", "bench", "paper", "simpeg", "", "cli"]
 """The empty name is the package's own."""
@@ -86,7 +72,8 @@ def test_the_core_names_no_class_of_an_application():
 
     foreign = classes(APPLICATIONS) - classes(CORE)
     assert {"Maxwell3D", "GridOperator", "Diffusion2D", "Graph"} <= foreign
-    words = [(module, getattr(node, field, None)) for module, node in nodes(CORE) for field in ("id", "attr", "value")]
+    ours = [(module, node) for module, node in nodes(CORE) if getattr(getattr(node, "value", 0), "id", "") != "MPI"]
+    words = [(module, getattr(node, field, None)) for module, node in ours for field in ("id", "attr", "value")]
     assert [(module, word) for module, word in words if isinstance(word, str) and word in foreign] == []
 
 

@@ -15,8 +15,14 @@ import pytest
 
 import blockquad as bq
 from blockquad.cli.main import COMMANDS
+from blockquad.operators.base import Operator
 
 HERE = Path(__file__).parent
+OPERATOR_HOOKS = {
+    *("own_kernel_type", "own_pencil", "own_solver", "known_lower_bound", "factor_size", "port_columns"),
+    *("is_mostly_null", "fixed_rows", "cost_model", "timing_sample", "fingerprint", "takes_scaled_columns"),
+}
+"""They are between the core and an operator, and are promised to no program."""
 PROBLEM_KEYS = {
     "": "operator grid conductivity resistivity port receiver evaluate solver",
     "operator": "kind mu file mass negate obtain laplacian weighted columns synthetic nodes edges seed "
@@ -53,7 +59,8 @@ def surface():
         yield from arguments(name, thing) if is_made_by_users else [name]
         if inspect.isclass(thing) and not issubclass(thing, Exception):
             fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-            for member in (member for member in {*dir(thing), *fields} if not member.startswith("_")):
+            members = {*dir(thing), *fields} - (OPERATOR_HOOKS if issubclass(thing, Operator) else set())
+            for member in (member for member in members if not member.startswith("_")):
                 found = getattr(thing, member, None)
                 yield from (
                     arguments(f"{name}.{member}", found)

@@ -1,8 +1,9 @@
-"""The names of ports and receivers, and how a user points to one."""
+"""The names of ports, receivers and nodes, and how a user points to one."""
 
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
@@ -45,6 +46,13 @@ def _substitutes(name: str | None, index: int) -> Iterator[str]:
         yield stem
     for count in itertools.count(2):
         yield f"{stem} ({count})"
+
+
+def integer_label(label: str) -> str:
+    """`12` for `12.0` or `1.20e+01`, as programs that hold nodes in floats write them; any other label as it is."""
+    if re.fullmatch(r"(0|[1-9][0-9]{0,14})\.0+|[0-9]\.[0-9]+e\+(0[0-9]|1[0-4])", label) and float(label).is_integer():
+        return str(int(float(label)))
+    return label
 
 
 def index_of(given: int | str, names: Sequence[str], role: str) -> int:

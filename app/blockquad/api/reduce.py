@@ -150,7 +150,7 @@ def reduce(
 
 @dataclass(frozen=True)
 class Fields:
-    """This rank's part of the fields X = φ(A)B. `fields` makes one.
+    """One rank's part of the fields X = φ(A)B. `fields` makes one.
 
     BᵀX is the model's Gauss rule. X itself has about half as many correct digits as that, and no bound.
 

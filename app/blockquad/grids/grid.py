@@ -258,4 +258,5 @@ def _counts(value: ArrayLike, dimension: int, what: str) -> np.ndarray:
 
 
 def cell_volumes(grid: Grid) -> np.ndarray:
+    """The cells' volumes, or areas in 2D, in the grid's shape."""
     return reduce(np.multiply.outer, grid.widths)

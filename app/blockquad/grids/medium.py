@@ -189,6 +189,7 @@ def conductivities(medium: Medium, axis: int, cells: Sequence[np.ndarray]) -> tu
 
 
 def of_regions(medium: Medium, axis: int) -> list[float]:
+    """Each region's conductivity along an axis, in S/m."""
     return [1 / region.value[axis] if medium.resistivity else region.value[axis] for region in medium.regions]
 
 

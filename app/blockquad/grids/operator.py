@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 
 from blockquad.errors import InputError, warn
-from blockquad.grids.blend import sealed
+from blockquad.grids.blend import corrected_for_thin_layers
 from blockquad.grids.cells import SpreadCells
 from blockquad.grids.costs import ITERATIONS_WITH_PLAIN_MULTIGRID, grid_solver_costs
 from blockquad.grids.fingerprint import grid_fingerprint
@@ -294,7 +294,7 @@ class GridOperator(Operator):
         return type(self)(Grid.padded(cells, 1.0, 0), 1.0, comm=self.comm)
 
     def fingerprint(self) -> int:
-        """This rank's part of a hash of the grid and the conductivity."""
+        """The calling rank's part of a hash of the grid and the conductivity."""
         return grid_fingerprint(self.grid, self.medium, self.mu, self.comm)
 
     def _mass_at_common_rows(self, rows: np.ndarray) -> np.ndarray:
@@ -486,7 +486,8 @@ def lumped(grid: Grid, medium: Medium, axis: int | None, sites: Sequence[np.ndar
     has_dipping_layer = any(spans_of(region) is None for region in medium.regions)
     if medium.blend and axis is not None and has_dipping_layer:  # Apply the thin-layer correction.
         volume = math.prod(sum(length for _, length in overlaps) for overlaps in _overlaps(grid, axis, sites))
-        mass = volume * sealed(grid, axis, sites, mass / volume, medium.regions, of_regions(medium, axis))
+        sigma = corrected_for_thin_layers(grid, axis, sites, mass / volume, medium.regions, of_regions(medium, axis))
+        mass = volume * sigma
     return np.where(is_unknown(grid, axis, sites), mass, np.inf)
 
 

@@ -18,10 +18,12 @@ class Port(Protocol):
     """What every kind of source and receiver has."""
 
     @property
-    def name(self) -> str | None: ...
+    def name(self) -> str | None:
+        """The user's name for it, if any."""
 
     @property
-    def kind(self) -> str: ...
+    def kind(self) -> str:
+        """Its `kind` in a problem file."""
 
     @property
     def points(self) -> Any:
@@ -61,10 +63,12 @@ class Point:
 
 
 def middle(port: Port) -> np.ndarray:
+    """The mean of the port's points."""
     return np.mean(port.points, axis=0)
 
 
 def checked_position(at: Any, dimension: int) -> tuple[float, ...]:
+    """The coordinates as floats. Refuses anything but that many finite numbers."""
     array = finite(at, "a position")
     if array.shape != (dimension,):
         raise InputError(f"a position must be {POSITION_FORMS[dimension]}, not {reprlib.repr(at)}")

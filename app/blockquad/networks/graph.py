@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockquad.errors import InputError
+from blockquad.names import integer_label
 from blockquad.wording import counted
 
 
@@ -97,7 +97,7 @@ class Graph:
         return dict(zip(self.labels, range(self.nodes), strict=True))
 
     def _row(self, label: str) -> int:
-        spellings = (label, unicodedata.normalize("NFC", label), whole(label))
+        spellings = (label, unicodedata.normalize("NFC", label), integer_label(label))
         for spelling in spellings:
             if spelling in self._rows:
                 return self._rows[spelling]
@@ -149,13 +149,6 @@ def laplacian(graph: Graph, *, normalised: bool = True) -> sp.csr_matrix:
         weights = sp.csr_matrix((values, weights.indices, weights.indptr), shape=weights.shape)
         degrees = (degrees > 0).astype(np.float64)
     return sp.diags(degrees, format="csr") - weights
-
-
-def whole(label: str) -> str:
-    """`12` for `12.0` or `1.20e+01`, as programs that hold nodes in floats write them; any other label as it is."""
-    if re.fullmatch(r"(0|[1-9][0-9]{0,14})\.0+|[0-9]\.[0-9]+e\+(0[0-9]|1[0-4])", label) and float(label).is_integer():
-        return str(int(float(label)))
-    return label
 
 
 def _heaviest(

@@ -1,1 +1,1 @@
-"""Grids, media and ports, and the symmetric operators built from them or from a user's matrix."""
+"""A checked A, M and B, and the interfaces by which an operator offers its own kernel, pencil and solver."""

@@ -122,7 +122,7 @@ class Operator(ABC):
         return False
 
     def fixed_rows(self) -> np.ndarray:
-        """This rank's global rows whose unknowns a boundary condition holds at zero."""
+        """The calling rank's global rows whose unknowns a boundary condition holds at zero."""
         return np.zeros(0, int)
 
     def cost_model(self, width: int) -> CostModel:
@@ -134,5 +134,5 @@ class Operator(ABC):
         return self
 
     def fingerprint(self) -> int | None:
-        """This rank's part of a hash that tells the operator from others; None to have its matrix hashed."""
+        """The calling rank's part of a hash that tells the operator from others; None to have its matrix hashed."""
         return None

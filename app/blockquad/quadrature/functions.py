@@ -64,6 +64,13 @@ class StieltjesFunction(ABC):
         -------
         Enclosure
             At one point. Its bound includes the error of the sum itself.
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> model = bq.reduce([[3.0]], [1.0], shifts=[1])
+        >>> model.function(bq.InversePower(0.5, 1)).value.round(12).item()
+        0.5
         """
         ports = resolvents.centre.shape[2]
         total = resolvents.summed(weights[None, :, None, None])
@@ -123,6 +130,13 @@ class InversePower(StieltjesFunction):
         -------
         shifts, weights : ndarray, shape (j,)
             Positive s and w with φ(λ) ≈ Σ w/(λ + s) for λ in [0, norm].
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> shifts, weights = bq.InversePower(0.5, 1).measure(10)
+        >>> (weights / (3 + shifts)).sum().round(12).item()
+        0.5
         """
         if self.a == 1:
             return np.array([float(self.c)]), np.ones(1)
@@ -184,6 +198,13 @@ class LogRatio(StieltjesFunction):
         -------
         shifts, weights : ndarray, shape (j,)
             Positive s and w with φ(λ) ≈ Σ w/(λ + s) for λ in [0, norm].
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> shifts, weights = bq.LogRatio(1).measure(10)
+        >>> (weights / (1 + shifts)).sum().round(6).item()  # log 2
+        0.693147
         """
         t = _logarithmic_nodes(self.c, norm)
         return self.c + t, _STEP * t / (self.c + t)

@@ -1,1 +1,1 @@
-"""The files that users bring: matrices, graphs and meshes, over one text layer."""
+"""Matrix files, and the layer of text and tables on which every reader is built."""

@@ -94,6 +94,20 @@ class Simulation(BaseSimulation):
     **keywords
         The others of SimPEG's `Simulation3DElectricField`. `mu` and `mui` must be those of free space, and `muMap`,
         `muiMap` and `permittivity` None. `solver`, `solver_opts`, `storeJ` and `storeInnerProduct` have no effect.
+
+    Examples
+    --------
+    >>> import discretize
+    >>> import numpy as np
+    >>> from simpeg import maps
+    >>> from simpeg.electromagnetics import frequency_domain as fdem
+    >>> from blockquad.simpeg import Simulation
+    >>> mesh = discretize.TensorMesh([[(10, 5, -1.6), (10, 8), (10, 5, 1.6)]] * 3, origin="CCC")
+    >>> receiver = fdem.receivers.PointMagneticField([[20, 0, 0]], orientation="z", component="imag")
+    >>> source = fdem.sources.MagDipole([receiver], frequency=1e4, location=[-20, 0, 0])
+    >>> simulation = Simulation(mesh, fdem.Survey([source]), sigmaMap=maps.ExpMap(mesh))
+    >>> simulation.dpred(np.full(mesh.n_cells, np.log(0.02))).shape
+    (1,)
     """
 
     sigma, sigmaMap, sigmaDeriv = props.Invertible("Electrical conductivity (S/m)")

@@ -1,1 +1,1 @@
-"""Linear solves: with A + s₀M for a pole, and for the fields of steady currents."""
+"""Linear solves with A + s₀M, and the proof of a lower eigenvalue bound."""

@@ -37,6 +37,8 @@ _USUAL_ENDING = re.compile(r"\s*(?:[(\[]([^)\]]*)[)\]]|[\s_/.-](?:in )?(m|masl|k
 
 @dataclass(frozen=True)
 class Stations:
+    """The rows of a station table, before they become sources or receivers."""
+
     positions: np.ndarray
     """k×3, or k×2 without z, in m."""
     names: tuple[str | None, ...]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from blockquad.errors import InputError
-from blockquad.networks.graph import whole
+from blockquad.names import integer_label
 from blockquad.readers.cells import Row, are_numbers, is_count, is_fraction, plain_heading
 
 COUNTER = re.compile("(?:edge|link|branch|line|row)?(?:id|index|idx|key|no|nr|num|number|n)?")
@@ -13,7 +13,7 @@ COUNTER = re.compile("(?:edge|link|branch|line|row)?(?:id|index|idx|key|no|nr|nu
 
 def counts_edges(path: str, body: list[Row], used: list[int], names: list[str], notes: list[str]) -> bool:
     """Whether the nodes are in the second and third of the `used` columns. Where it might be either, adds a note."""
-    rows = [[whole(fields[at]) if at < len(fields) else "" for at in used[:4]] for _, fields in body]
+    rows = [[integer_label(fields[at]) if at < len(fields) else "" for at in used[:4]] for _, fields in body]
     rows = [row for row in rows if all(row[1:3])]
     if len(used) < 3 or not rows:
         return False

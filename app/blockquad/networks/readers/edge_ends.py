@@ -10,7 +10,7 @@ from itertools import count
 import numpy as np
 
 from blockquad.masks import first_nonzero
-from blockquad.networks.graph import whole
+from blockquad.names import integer_label
 from blockquad.readers.table import Column
 
 _AT_ONCE = 1 << 15  # ends whose temporary arrays fit in the cache
@@ -46,8 +46,8 @@ class EdgeEnds:
             labels = list(map(str, self._rank_integers().tolist()))
         else:
             names = [unicodedata.normalize("NFC", name.decode().strip()) for name in self._names]
-            if all(whole(name).isdecimal() for name in names):
-                names = list(map(whole, names))
+            if all(integer_label(name).isdecimal() for name in names):
+                names = list(map(integer_label, names))
             labels = sorted(set(names))
             if all(map(str.isdecimal, labels)):
                 labels.sort(key=len)

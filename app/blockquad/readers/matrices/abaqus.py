@@ -27,7 +27,9 @@ def read_abaqus(table: NumberTable, stiffness: NumberTable | None = None) -> Mat
     if stiffness is None:
         notes.append(_numbering(unknowns))
     else:
-        for row, side in np.argwhere(unknowns[places] != keys)[:1]:
+        missing = np.argwhere(unknowns[places] != keys)
+        if len(missing):
+            row, side = missing[0]
             raise table.error(
                 row,
                 f"{_name(keys[row, side])} is not in {stiffness.layout.path}, so the two do not line up; "

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from blockquad.errors import InputError
 from blockquad.masks import first_nonzero
-from blockquad.networks.graph import whole
+from blockquad.names import integer_label
 from blockquad.readers.cells import are_numbers, is_count, is_word, plain_heading
 from blockquad.readers.decimals import parse_number
 from blockquad.readers.matrices.meaning import is_index, triplet_columns
@@ -293,7 +293,7 @@ def _plain(name: str) -> str:
 
 
 def _row(name: str, rows: dict[str, int]) -> int | None:
-    return rows.get(_plain(name), rows.get(whole(name)))
+    return rows.get(_plain(name), rows.get(integer_label(name)))
 
 
 def _repeated(names: list[str]) -> str | None:

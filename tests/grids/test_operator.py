@@ -13,11 +13,11 @@ from blockquad import Box, Medium
 from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.survey.ports import MagneticDipole
 from blockquad.errors import InputError
-from blockquad.grids import operator
+from blockquad.grids import operator as grid_operator
 from blockquad.grids.diffusion import Diffusion2D
 from blockquad.grids.grid import Grid
 from blockquad.grids.ports import Point
-from blockquad.runtime import MPI
+from blockquad.runtime import MPI, PETSc
 from launch import on_ranks
 from plain_grids import local_rows, plain_diffusion, plain_maxwell, rough_grid
 
@@ -58,7 +58,7 @@ def assembled(shape, comm):
 
 
 def assembled_in_small_blocks():
-    operator.SITES_AT_A_TIME = 11
+    grid_operator.SITES_AT_A_TIME = 11
     return [assembled(shape, MPI.COMM_WORLD) for shape in SHAPES]
 
 
@@ -89,7 +89,7 @@ def test_a_huge_grid_costs_nothing_until_it_is_assembled():
     operator = Maxwell3D(Grid.padded([5000, 5000, 5000]), 1.0)
     columns = operator.columns([MagneticDipole([2000.5, 0.5, 0], "z")])
     assert columns.nnz == 4 and columns.row.min() > 2**38
-    if operator.PETSc.IntType == np.int32:
+    if PETSc.IntType == np.int32:
         with pytest.raises(InputError, match="64-bit indices"):
             operator.matrix()
 

@@ -22,7 +22,11 @@ def response(operator, **options):
 
 @check
 def a_change_in_place_is_ignored_and_reported():
-    for options in ({}, {"kernel": "csr"}, {"pole": 0.1}):
+    for options in (
+        {},
+        {"kernel": "csr"},
+        {"pole": 0.1, "pole_solver": "iterative"},
+    ):  # MUMPS does not repeat bit for bit.
         sigma = cells()
         operator = bq.Maxwell3D(GRID, sigma, mu=1.0)
         operator.norm()

@@ -1,8 +1,8 @@
 """Choose the next method for a task. Nothing here communicates or measures: jobs/estimates.py supplies the numbers.
 
-A method is polynomial Lanczos, or shift-and-invert with some poles and a direct or an iterative solver. The methods
-are ranked by their expected time, and the first is tried. If it fails in a way that another could mend, the next
-suitable one is tried.
+A method is polynomial Lanczos, or shift-and-invert with some poles and a direct or an iterative solver. Polynomial
+Lanczos goes first unless theory says that it is hopeless, and gives way if it proves slow. The others are ranked by
+their expected time. If a method fails in a way that another could mend, the next suitable one is tried.
 """
 
 from __future__ import annotations
@@ -16,11 +16,13 @@ from blockquad.krylov.settings import MAX_STEPS, Settings
 from blockquad.krylov.stop_reason import StopReason
 
 HANDICAP = 1.2
+"""Polynomial Lanczos may take this many times as long as shift-and-invert, as its model holds for larger shifts too."""
 FREE_SECONDS = 2.0
-"""A polynomial model holds for all larger shifts too, so shift-and-invert must save that factor and this much more."""
+"""It may also take this much longer, for each subproblem."""
 STEPS_WITH_GAPS = 0.7
 """The share of the steps in theory that polynomial Lanczos usually takes, since no spectrum is quite without gaps."""
 STIFF_CONTRAST = 1e3
+"""With this contrast, a problem that needs more steps than are allowed takes a pole even if that may not fit."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Method:
 
     @property
     def name(self) -> str:
-        """As messages have it."""
+        """As messages have it. They call polynomial Lanczos "plain"."""
         return self.solver or "plain"
 
 
@@ -48,7 +50,10 @@ class Cost:
 
 @dataclass(frozen=True)
 class Estimates:
-    """All that the choice depends on. With subproblems, the costs are those of the first."""
+    """All that the choice depends on. It stays the same from one attempt to the next.
+
+    A job may be split into subproblems, such as groups of sources. The costs are then those of the first.
+    """
 
     settings: Settings
     polynomial: Cost | None
@@ -56,12 +61,14 @@ class Estimates:
     shift_invert: Mapping[Method, Cost] = field(default_factory=dict)
     """With the usual poles, for each solver that is allowed."""
     with_more_poles: Mapping[Method, Cost] = field(default_factory=dict)
-    """The same with more poles, each for fewer decades, which lowers the rounding errors."""
+    """For the same solvers with more poles, each for fewer decades, which lowers the rounding errors."""
     free_bytes: float = math.inf
+    """Summed over the job's nodes, as are the bytes of a cost."""
     polynomial_step_seconds: float = 1.0
     polynomial_steps_in_theory: float | None = None
     """To convergence. None unless the spectrum is known to have no gaps, so that theory can stand in for a trial."""
     contrast: float = 1.0
+    """The ratio of the operator's greatest coefficient to its least, such as of conductivities."""
     repeats: float = 1.0
     """The cost of all the subproblems over that of the first."""
     kept_bytes_per_step: float = 0.0
@@ -80,9 +87,12 @@ class Choice:
     cost: Cost
     """Of the whole job."""
     cause: str
-    """Why this method is taken, if nobody asked for it. "{previous}" in it stands for the method before."""
+    """Why this method is taken, if nobody asked for it. "{previous}" in it stands for the last method that ran."""
     step_budget: float | None
-    """Polynomial Lanczos gives way once it has more steps than this ahead of it. None if it must go on regardless."""
+    """Polynomial Lanczos gives way once it has more steps than this ahead of it, or is heading past `max_steps`.
+
+    So inf leaves only the second cause. With None it goes on regardless.
+    """
 
 
 def next_method(estimates: Estimates, attempts: Sequence[Attempt]) -> Choice | None:
@@ -139,7 +149,8 @@ def _why_polynomial_is_hopeless(estimates: Estimates) -> str:
     steps = estimates.polynomial_steps_in_theory
     if steps is None:
         return ""
-    if steps > max(MAX_STEPS, estimates.settings.max_steps) and estimates.contrast >= STIFF_CONTRAST:
+    allowed_steps = max(MAX_STEPS, estimates.settings.max_steps)  # A user's low limit is no sign of stiffness.
+    if steps > allowed_steps and estimates.contrast >= STIFF_CONTRAST:
         return "the contrast in conductivity makes the problem stiff"
     if STEPS_WITH_GAPS * steps > _step_budget(estimates):
         return f"without a pole the run would take about {STEPS_WITH_GAPS * steps:,.0f} steps"
@@ -147,6 +158,7 @@ def _why_polynomial_is_hopeless(estimates: Estimates) -> str:
 
 
 def _may_do_better(method: Method, attempt: Attempt) -> bool:
+    """A method is REFUSED if it cannot be set up, as when a factorisation does not fit in memory."""
     if attempt.reason is StopReason.SOLVER:
         return method.solver not in (None, attempt.method.solver)
     if attempt.reason is StopReason.ROUNDING:
@@ -166,5 +178,5 @@ def _cause_of_change(attempt: Attempt) -> str:
 
 
 def _of_whole_job(cost: Cost, method: Method, estimates: Estimates) -> Cost:
-    kept = estimates.kept_bytes_per_step * (cost.steps + len(method.poles))
+    kept = estimates.kept_bytes_per_step * (cost.steps + len(method.poles))  # A basis has m + 1 blocks.
     return Cost(estimates.repeats * cost.steps, estimates.repeats * cost.seconds, cost.bytes + kept)

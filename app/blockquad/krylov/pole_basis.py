@@ -94,10 +94,16 @@ class PoleBasis:
         self.projection = replace(self.projection, errors=np.append(projection.errors, solve_errors + distances))
 
     def check_restored(self, pencil: Pencil) -> None:
-        """Refuse a basis that is not the one that was measured. In a file of format 2 it has no checksums."""
+        """Refuse a basis that is not the one that was measured. In a file of format 2 it has no checksums.
+
+        The pencil may be that of a lower pole, so that no other solver has to be set up.
+        """
         projection = self.projection
         for places, vectors in self.basis.views():
-            squares = np.diag(pencil.inner(vectors, pencil.product(vectors).image))
+            image = pencil.product(vectors).image
+            if projection.pole != pencil.pole:
+                image = image + (projection.pole / pencil.pole - 1) * pencil.mass_times(vectors)
+            squares = np.diag(pencil.inner(vectors, image))
             rounding = projection.rounding * projection.magnitudes[places] * projection.flux_magnitudes[places]
             is_intact = (np.abs(squares - np.diag(projection.gram)[places]) <= 1e-9 + 1e4 * rounding).all()
             if not pencil.comm.bcast(is_intact):

@@ -1,6 +1,9 @@
 """Shift-and-invert block Lanczos as a run. Each pole gets a Krylov basis, which grows until its points have converged.
 
-A pole is the shift s₀ of the inverted matrix A + s₀M. Each point is answered by the pole that is nearest to it.
+A pole is the shift s₀ of the inverted matrix A + s₀M. The poles ascend. A shift is answered by the pole that is
+nearest to it. A time or a gate is a sum over many shifts, and so may be shared between several poles.
+
+The vectors of the bases are spread over the ranks. All the bases are kept, but only one pole has a solver at a time.
 """
 
 from __future__ import annotations
@@ -38,12 +41,15 @@ from blockquad.solvers.measured import MeasuredSolver
 ROUNDS_FOR_SHARED_POINTS = 3
 """A point that draws on several poles is judged by its sum, which is known only once all have begun."""
 MOST_RECEIVERS_IN_BLOCK = 64
-"""Up to this many passive receivers join the block, if rounding keeps them from their tolerance."""
+"""Up to this many passive receivers join the block, if a basis without them falls short of the tolerance."""
 
 
 @dataclass(frozen=True)
 class Effort:
-    """Two ways to buy accuracy with time. A basis that falls short without one of them is begun again with it."""
+    """Two ways to buy accuracy with time. A basis that falls short without one of them is begun again with it.
+
+    It holds for the whole run from then on. A checkpoint does not keep it: a resumed run finds the need again.
+    """
 
     has_receivers_in_block: bool
     solves_to_full_accuracy: bool
@@ -61,12 +67,14 @@ class Effort:
 
 class ShiftInvertRun(Run):
     kernel_name = "pole"
+    """What `info["kernel"]` calls this method."""
     solver: str
+    """The kind, "direct" or "iterative"."""
 
     def __init__(
         self, task: Task, poles: tuple[float, ...], solver: str, inherited: MeasuredSolver | None = None
     ) -> None:
-        """`solver` is "direct" or "iterative". An `inherited` one is for this operator and the first pole."""
+        """An `inherited` solver is for this operator and the first pole."""
         self.task = task
         self.poles = poles
         self.solver = solver
@@ -74,13 +82,15 @@ class ShiftInvertRun(Run):
         self._bases: list[PoleBasis] = []
         """Of the poles that have begun."""
         self._combined: CombinedProjection | None = None
+        """One model on all the bases together, for the uses that need a single rational function, such as export."""
         self._effort = Effort.initial(task)
         self._has_stalled = False
+        """Whether the solver has, at any pole. The other kind of solver is then a better remedy than more effort."""
         with _explaining_indefinite(task), collective_closing(ExitStack(), self._comm) as on_failure:
-            self._solver = PoleSolver(task, solver, poles[0], inherited)
-            on_failure.callback(self._solver.close)
-            self._rows = self._solver.pencil.rows
-            self._high_frequency_limit = high_frequency_limit(task, self._solver.pencil, self._solver.outputs)
+            self._pole_solver = PoleSolver(task, solver, poles[0], inherited)
+            on_failure.callback(self._pole_solver.close)
+            self._rows = self._pole_solver.pencil.rows
+            self._high_frequency_limit = high_frequency_limit(task, self._pole_solver.pencil, self._pole_solver.outputs)
             if self._high_frequency_limit is None and any(query.needs_initial_value for query in task.requested):
                 raise InputError("t = 0 gives BᵀM⁻¹B, but the mass is singular, or too nearly so")
             on_failure.pop_all()
@@ -98,17 +108,18 @@ class ShiftInvertRun(Run):
             self._bases = [self._new_basis(0, Controller())]
 
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
+        """Take over the bases of a checkpoint. If they are for other poles or outputs, start afresh."""
         if not (isinstance(saved, ShiftInvertReduction) and self._can_go_on_from(saved)):
             self.start()
             return
-        pencil = self._solver.pencil
+        pencil = self._pole_solver.pencil
         for index, projection in enumerate(saved.projections):
             basis = Basis(pencil.length)
             for block in np.flatnonzero(projection.widths):
                 by_rows = read_block(self._block_name(index, block), self.rows)
                 basis.append(pencil.from_rows(np.ascontiguousarray(by_rows.T)))
             self._bases.append(PoleBasis(projection, basis))
-        self._bases[0].check_restored(pencil)  # The others are checked when their own pencil is set up.
+            self._bases[-1].check_restored(pencil)
 
     def iterate(self, controller: Controller) -> Outcome:
         self._combined = None
@@ -139,7 +150,7 @@ class ShiftInvertRun(Run):
         return blocks
 
     def fields(self) -> np.ndarray:
-        """Straight from the bases."""
+        """Points × this rank's rows × ports, straight from the bases. A task for fields has one query."""
         query = self.task.queries[0]
         is_complex = not query.has_real_answers
         shape = (len(query.points), self.task.ports.count, len(self.rows))
@@ -154,21 +165,22 @@ class ShiftInvertRun(Run):
         return fields.transpose(0, 2, 1)
 
     def close(self) -> None:
-        self._solver.close()
+        self._pole_solver.close()
 
     def successor(self, task: Task) -> ShiftInvertRun:
-        if task.operator is self.task.operator and self._solver.pencil.pole == self.poles[0]:
-            return ShiftInvertRun(task, self.poles, self.solver, self._solver.hand_on())
+        if task.operator is self.task.operator and self._pole_solver.pencil.pole == self.poles[0]:
+            return ShiftInvertRun(task, self.poles, self.solver, self._pole_solver.hand_on())
         self.close()
         return ShiftInvertRun(task, self.poles, self.solver)
 
     def bases(self) -> dict[int, list[PoleBasis]]:
-        return {0: self._bases}
+        return {0: self._bases}  # This run is the only subproblem.
 
     def as_fields(self, block: np.ndarray) -> np.ndarray:
-        return self._solver.pencil.fields(block)
+        return self._pole_solver.pencil.fields(block)
 
     def _converge_each_pole(self, controller: Controller) -> StopReason | None:
+        """The reason is None if the bases stopped growing only because more steps are of no use."""
         reason = None
         for _ in range(ROUNDS_FOR_SHARED_POINTS if _has_shared_points(self.task, self.poles) else 1):
             for index in range(len(self.poles)):
@@ -186,7 +198,7 @@ class ShiftInvertRun(Run):
             monitor = Monitor(checks, self.task, controller)
             while (verdict := monitor.verdict()) is None:
                 self._step(index, checks.solve_tolerances(), controller)
-            self._has_stalled |= self._solver.solver.has_stalled
+            self._has_stalled |= self._pole_solver.solver.has_stalled
 
             effort = self._greater_effort(index, verdict, checks)
             if effort is None:
@@ -202,7 +214,7 @@ class ShiftInvertRun(Run):
         if not has_run_its_course or verdict.status.is_met or self._has_stalled:
             return None
         projection = self._bases[index].projection
-        if projection.active < len(self.task.names) and projection.receivers <= MOST_RECEIVERS_IN_BLOCK:
+        if self._has_passive_receivers(projection) and projection.receivers <= MOST_RECEIVERS_IN_BLOCK:
             return replace(self._effort, has_receivers_in_block=True)
         if not self._effort.solves_to_full_accuracy and checks.are_solves_too_loose(verdict.status):
             return replace(self._effort, solves_to_full_accuracy=True)
@@ -211,34 +223,36 @@ class ShiftInvertRun(Run):
     def _new_basis(self, index: int, controller: Controller) -> PoleBasis:
         task = self.task
         self._use_pole(index, controller)
-        active = len(task.names) if self._effort.has_receivers_in_block else task.ports.count
-        tolerance = 0.0
+        outputs = task.ports.count + task.receivers.count
+        active = outputs if self._effort.has_receivers_in_block else task.ports.count
+        tolerance = 0.0  # as accurate as rounding allows
         if not self._effort.solves_to_full_accuracy:
             queries = queries_served_by(index, task, self.poles)
-            is_passive = active < len(task.names)
+            is_passive = active < outputs
             tolerance = first_tolerance(queries, task.settings, self.poles[index], has_passive_receivers=is_passive)
-        return PoleBasis.begun(task, self._solver.solver, self._solver.outputs, active, tolerance)
+        return PoleBasis.begun(task, self._pole_solver.solver, self._pole_solver.outputs, active, tolerance)
 
     def _step(self, index: int, tolerances: np.ndarray, controller: Controller) -> None:
         self._use_pole(index, controller)
         if self._effort.solves_to_full_accuracy:
             tolerances = np.zeros_like(tolerances)
-        self._bases[index].step(self._solver.solver, self._solver.outputs, tolerances)
+        self._bases[index].step(self._pole_solver.solver, self._pole_solver.outputs, tolerances)
 
     def _use_pole(self, index: int, controller: Controller) -> None:
-        if self._solver.pencil.pole == self.poles[index]:
+        if self._pole_solver.pencil.pole == self.poles[index]:
             return
         with controller.setting_up():
-            self._solver.switch_to(self.poles[index])
-        if 0 < index < len(self._bases):
-            self._bases[index].check_restored(self._solver.pencil)
+            self._pole_solver.switch_to(self.poles[index])
 
     def _can_go_on_from(self, saved: ShiftInvertReduction) -> bool:
-        lacks_receivers = any(projection.active < len(self.task.names) for projection in saved.projections)
+        lacks_receivers = any(map(self._has_passive_receivers, saved.projections))
         if self.task.settings.keeps_bases and lacks_receivers:
             return False
         has_our_poles = saved.shape.poles == self.poles[: len(saved.projections)]
         return has_our_poles and saved.lowest == self.task.lower_bound.lowest
+
+    def _has_passive_receivers(self, projection: Projection) -> bool:
+        return projection.active < self.task.ports.count + self.task.receivers.count
 
     def _status(self) -> ConvergenceStatus:
         """Of all the points, with the errors of all the poles."""
@@ -250,13 +264,13 @@ class ShiftInvertRun(Run):
         )
 
     def _block_name(self, pole: int, block: int) -> str:
-        return f"{self._solver.pencil.unknowns}/{pole}/{block}"
+        return f"{self._pole_solver.pencil.unknowns}/{pole}/{block}"
 
     def _by_rows(self, vectors: np.ndarray) -> np.ndarray:
-        return self._solver.pencil.to_rows(vectors).T
+        return self._pole_solver.pencil.to_rows(vectors).T
 
     def _combination(self, basis: Basis, coordinates: np.ndarray) -> np.ndarray:
-        block = np.zeros((self.task.ports.count, self._solver.pencil.length))
+        block = np.zeros((self.task.ports.count, self._pole_solver.pencil.length))
         basis.add_to(block, coordinates)
         return self.as_fields(block)
 
@@ -277,5 +291,6 @@ def _explaining_indefinite(task: Task) -> Iterator[None]:
     except NotDefinite:
         evidence = "the run with a pole has met a negative energy"
         if task.operator.mass() is not None:
-            evidence += ", which a null vector that they share would give too"
+            evidence += ", which a null vector that they share would give too"  # They are A and M, named before this.
+        # Its size is not known, so it may come from a file's few digits. The job then seeks a lower eigenvalue bound.
         raise Indefinite(str(refusal(task.operator, task.lower_bound.lowest, evidence)), is_slight=True) from None

@@ -45,7 +45,7 @@ class Galerkin:
 
     def enclose(self, shifts: np.ndarray) -> Enclosure:
         """F at the shifts, with its bounds."""
-        numbers_per_shift = self._form.rows * (len(self._form.mass) + 1)
+        numbers_per_shift = self._form.output_count * (len(self._form.mass) + 1)
         batch_size = max(1, NUMBERS_AT_A_TIME // numbers_per_shift)
         batches = [shifts[first : first + batch_size] for first in range(0, len(shifts), batch_size)]
         return Enclosure.joined([galerkin_bound.enclose(self._form, batch) for batch in batches])
@@ -64,7 +64,7 @@ class Galerkin:
         """
         form = self._form
         values, vectors = np.linalg.eigh(form.mass)
-        return values, form.orthonormaliser.T @ vectors, form.outputs[: form.rows] @ vectors
+        return values, form.orthonormaliser.T @ vectors, form.outputs[: form.output_count] @ vectors
 
     @np.errstate(all="ignore")
     def influence(self, shifts: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class Galerkin:
         """The Gauss-Radau rule with its fixed nodes at θ = 1, which is the eigenvalue 0 of A."""
         form = self._form
         order = self.projection.order
-        fixed_node = 1 + form.margin_above
+        fixed_node = 1 + form.margin_above_one
         coupled = (form.beta / (fixed_node - form.theta)) @ form.beta.T
         matrix = form.mass.copy()
         matrix[order:, order:] = fixed_node * np.eye(len(coupled)) - coupled

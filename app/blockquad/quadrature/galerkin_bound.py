@@ -5,7 +5,10 @@ theorem in docs/pole.md, whose equation numbers it cites. The bound on an entry 
 
     truncation_bound    from stopping after m steps; it falls with more steps
     solve_error_bound   from the errors of the solves; it stays
-    rounding_bound      from rounding; it stays, and it is an estimate where the other two are proved
+    rounding_bound      from rounding; it stays
+
+The first two are proved, given the errors δ of the solves. What is added for rounding, also within ε, is a first-order
+estimate. An `Enclosure` holds the first part as its radius, and the sum of the other two as its `entry_rounding`.
 
 The idea: the error is rᵀS⁻¹r, for the residual r and the Schur complement S outside the basis. S is not known, but a
 lower bound P on it is. So the error is bounded by the length of r, measured with P⁻¹.
@@ -13,7 +16,9 @@ lower bound P on it is. So the error is bounded by the length of r, measured wit
     s₀, ζ, c   the pole, the scaled shift ζ = s/s₀, and c = ζ − 1
     W, G       W = s₀M and G = A + W, so that A + sM = G + cW
     V          the run's basis, with m + 1 blocks. The solution lies in the first m.
-    θᵢ, β      the eigenvalues of VᵀWV on the first m blocks, and the coupling of block m + 1 to their eigenvectors
+    T          VᵀWV on the first m blocks, whose number of columns is the order
+    θᵢ, β      the eigenvalues of T, and the coupling of block m + 1 to its eigenvectors
+    pivots     1 + cθᵢ, which is the projected A + sM in those eigenvectors
     ψ, κ       ψ = arg(ζ)/2 and κ = min(1, |ζ|)
     P₁, P₂     lower bounds on Re(e^(−iψ)S), on block m + 1 and beyond it
     Ω, τ       what each eigenvector adds to P₁, and the share of that which is left after inexact solves
@@ -24,7 +29,7 @@ lower bound P on it is. So the error is bounded by the length of r, measured wit
     χⱼ         a passive receiver's error for each unit of a port's ξ
 
 An *output* is a port or a receiver. *Active* outputs are columns of the first block, and have a residual; the ports
-come first. The other outputs are *passive*. The first axis of every array runs over the k shifts.
+come first. The other outputs are *passive*. In an array's shape, k is the number of shifts.
 """
 
 from __future__ import annotations
@@ -60,14 +65,14 @@ class SchurBound:
         modulus = np.abs(zeta)
         c = zeta - 1
         is_above_pole = modulus >= 1
-        margin = np.where(is_above_pole, model.margin_below, model.margin_above)
+        margin = np.where(is_above_pole, model.margin_below_zero, model.margin_above_one)
         kappa = (np.minimum(1, modulus) - np.abs(1 - modulus) * margin).clip(LEAST_KAPPA)
 
-        # (P5)
+        # (P5). `gaps` are the distances of the θᵢ from the moved end, and `pivot_at_end` is 1 + cθ at that end.
         gaps = np.where(is_above_pole, model.theta, 1 - model.theta) + margin
         pivot_at_end = np.where(is_above_pole, 1 - c * margin, zeta + c * margin)
-        from_end = np.abs(1 - modulus) * np.abs(pivot_at_end) ** 2 / gaps
-        omega = (kappa * np.abs(c) ** 2 + from_end) / np.abs(solutions.pivots) ** 2
+        second_term = np.abs(1 - modulus) * np.abs(pivot_at_end) ** 2 / gaps
+        omega = (kappa * np.abs(c) ** 2 + second_term) / np.abs(solutions.pivots) ** 2
         tau = _discount_for_solve_errors(model, kappa, omega)
 
         # (P6)
@@ -91,7 +96,7 @@ class SchurBound:
         c = self._zeta - 1
         numerators = np.where(self._is_above_pole, c, -self._zeta * c)
         coupled = _on_last_block(self._model, self._tau * numerators / (self._gaps * self._pivots))
-        pivot_at_end = np.where(self._is_above_pole, 1, self._zeta)
+        pivot_at_end = np.where(self._is_above_pole, 1, self._zeta)  # with no margin, since no bound rests on this
         return coupled + pivot_at_end[:, None] * np.eye(coupled.shape[1])
 
 
@@ -126,10 +131,11 @@ class SolutionSizes(NamedTuple):
     coordinates: np.ndarray
     """k × outputs × order; |y| in the stored columns of V."""
     magnitudes: np.ndarray
+    """â of (P12), which is at least √(|x|ᵀ|G||x|): the G-norm that x would have if no terms cancelled."""
     flux_magnitudes: np.ndarray
-    """The rounding of xⱼᵀGxₖ goes with the magnitude of one solution times the flux magnitude of the other.
+    """f̂ of (P12), the size of the terms that are rounded in Gx. It is less than â if G takes differences first.
 
-    They are â and f̂ of (P12): sums of the magnitudes that the run has recorded for the columns of V.
+    The rounding of xⱼᵀGxₖ goes with the magnitude of one solution times the flux magnitude of the other.
     """
     mass_magnitudes: np.ndarray
     """ŵ of (P12). The rounding of c·xⱼᵀWxₖ goes with the product of two of these."""
@@ -168,7 +174,7 @@ def _unknown_residual(model: RitzForm, solutions: Solutions, sizes: SolutionSize
     block_flux_magnitude = np.linalg.norm(projection.flux_magnitudes[order:])
     in_gram = block_magnitude * sizes.flux_magnitudes + block_flux_magnitude * sizes.magnitudes
     in_mass = np.sqrt(1 + modulus) * sizes.mass_magnitudes
-    in_outputs = projection.output_magnitudes[: model.rows, order:].sum(axis=1)
+    in_outputs = projection.output_magnitudes[: model.output_count, order:].sum(axis=1)
     rounding = projection.rounding * (in_gram + in_mass) + sizes.eigensolver_errors + projection.rounding * in_outputs
 
     from_solves = c_modulus * (sizes.coordinates @ model.solve_errors)  # |c|·Σᵢ δᵢ|yᵢⱼ|
@@ -177,9 +183,9 @@ def _unknown_residual(model: RitzForm, solutions: Solutions, sizes: SolutionSize
 
 def _passive_sensitivity(projection: Projection, zeta: np.ndarray, kappa_cos: np.ndarray) -> np.ndarray:
     """k × passive outputs; χⱼ of (P10)."""
-    norm_in_g, norm_in_w = projection.receiver_norms[:, projection.active - projection.ports :]
-    by_g = norm_in_g / np.sqrt(kappa_cos)[:, None]
-    by_w = norm_in_w * np.sqrt(np.minimum(1, 1 / np.abs(zeta)[:, None]) / kappa_cos[:, None])
+    norm_in_g_inverse, norm_in_w_inverse = projection.receiver_norms[:, projection.active - projection.ports :]
+    by_g = norm_in_g_inverse / np.sqrt(kappa_cos)[:, None]
+    by_w = norm_in_w_inverse * np.sqrt(np.minimum(1, 1 / np.abs(zeta)[:, None]) / kappa_cos[:, None])
     return np.minimum(by_g, by_w)
 
 
@@ -213,7 +219,7 @@ def rounding_bound(model: RitzForm, sizes: SolutionSizes) -> np.ndarray:
     """k × outputs × ports; (P12), the first-order effect on F_m of the rounding in VᵀGV, VᵀWV and VᵀB."""
     projection = model.projection
     ports = projection.ports
-    output_magnitudes = projection.output_magnitudes[: model.rows, : projection.order]
+    output_magnitudes = projection.output_magnitudes[: model.output_count, : projection.order]
     in_matrices = (
         outer(sizes.magnitudes, sizes.flux_magnitudes[:, :ports])
         + outer(sizes.flux_magnitudes, sizes.magnitudes[:, :ports])
@@ -234,7 +240,7 @@ def enclose(model: RitzForm, shifts: np.ndarray) -> Enclosure:
     schur = SchurBound(model, solutions)
     sizes = _solution_sizes(model, solutions)
 
-    uncertainty = model.margin_above + np.abs(solutions.zeta) * model.margin_below
+    uncertainty = model.margin_above_one + np.abs(solutions.zeta) * model.margin_below_zero
     has_bound = (schur.kappa_cos > CLEARANCE * uncertainty) & np.isfinite(schur.z).all(axis=(1, 2))
 
     # (P7)
@@ -259,6 +265,7 @@ def enclose(model: RitzForm, shifts: np.ndarray) -> Enclosure:
     for rule in (centre, gauss, radau):
         symmetrise_ports(rule)
 
+    # A bound on each |Fⱼⱼ|, which scales the error of a rule that sums resolvents. (P8) and (P9) add less than 2ξⱼ².
     gauss_diagonal = np.abs(np.einsum("kjn,jn->kj", solutions.y[:, :active], model.ritz_outputs[:active]))
     diagonal_bound = np.hstack([gauss_diagonal + 2 * xi**2, chi**2]) * DIAGONAL_SAFETY
 
@@ -279,6 +286,7 @@ def _radau_correction(
     off_axis = residuals @ np.linalg.solve(complement, residuals[:, :ports].swapaxes(1, 2))
 
     # On the real axis the rule is raised by what the solves may hide, so that it stays an upper bound.
+    # That is a Gram matrix of p vectors no longer than the ηⱼ, and so is below p·diag(ηⱼ²).
     on_axis = z_products.copy()
     on_axis[:, range(ports), range(ports)] += ports * eta[:, :ports] ** 2
     is_real = solutions.zeta.imag == 0

@@ -53,8 +53,7 @@ class RitzForm:
     def __init__(self, projection: Projection) -> None:
         order = projection.order
         self.projection = projection
-        self.rows = projection.ports + projection.receivers
-        """The number of outputs."""
+        self.output_count = projection.ports + projection.receivers
 
         # VᵀGV is close to I, but it is measured and not assumed.
         self.orthonormaliser = _inverse_cholesky_factor(projection.gram)
@@ -81,9 +80,9 @@ class RitzForm:
         excess_below = -theta.min(initial=0)
         excess_above = theta.max(initial=1) - 1
         stiffness_error = _stiffness_error(projection)
-        self.margin_below = LEAST_MARGIN + MARGIN_FACTOR * excess_below
+        self.margin_below_zero = LEAST_MARGIN + MARGIN_FACTOR * excess_below
         """How far rounding may put the spectrum of G⁻¹W below 0."""
-        self.margin_above = LEAST_MARGIN + MARGIN_FACTOR * excess_above + stiffness_error
+        self.margin_above_one = LEAST_MARGIN + MARGIN_FACTOR * excess_above + stiffness_error
         """How far it may put it above 1, which stands for the eigenvalue 0 of A."""
 
         # The entries of a singular A were rounded before the run began, and that too can make it slightly indefinite.
@@ -97,7 +96,7 @@ class RitzForm:
         active = self.projection.active
         zeta = shifts / self.projection.pole
         pivots = 1 - self.theta + zeta[:, None] * self.theta  # 1 + cθ, in a form that keeps the digits of a small ζ
-        y = self.ritz_outputs[: self.rows] / pivots[:, None]
+        y = self.ritz_outputs[: self.output_count] / pivots[:, None]
         coupled = (1 - zeta)[:, None, None] * (y[:, :active] @ self.beta.T)  # −cβy
         residuals = coupled + self.outputs[:active, self.projection.order :]
         return Solutions(zeta, pivots, y, residuals)

@@ -20,7 +20,7 @@ class Cells:
     ndim = 3
 
 
-class SpreadCells(Cells):
+class DistributedCells(Cells):
     """Each rank keeps some planes of constant y. It can be indexed there, or within a `window`."""
 
     def __init__(self, pieces: Iterator[np.ndarray], shape: tuple[int, ...], comm: MPI.Comm) -> None:

@@ -12,7 +12,8 @@ from blockquad.grids.diffusion_kernel import DiffusionKernel
 from blockquad.grids.diffusion_pencil import DiffusionPencil
 from blockquad.grids.indexing import Block, grown, indices, is_unknown, shifted
 from blockquad.grids.interpolation import interpolate
-from blockquad.grids.operator import GridOperator, Stencil, block_mass, lumped
+from blockquad.grids.mass import block_mass, lumped
+from blockquad.grids.operator import GridOperator, Stencil
 from blockquad.grids.ports import Point
 from blockquad.grids.solver import GridSolver
 from blockquad.krylov.kernels import native
@@ -148,7 +149,7 @@ class Diffusion2D(GridOperator):
         >>> operator.node_mass((slice(0, 2), slice(1, 3))).tolist()
         [[inf, inf], [2.0, 2.0]]
         """
-        return block_mass(self, None, box)
+        return block_mass(self.grid, self.medium, None, box)
 
     def row_mass(self, rows: np.ndarray) -> np.ndarray:
         """Return the mass M at some rows.

@@ -6,7 +6,8 @@ import numpy as np
 
 from blockquad.grids.indexing import Block
 from blockquad.grids.kernel import StencilKernel
-from blockquad.grids.operator import GridOperator, block_mass
+from blockquad.grids.mass import block_mass
+from blockquad.grids.operator import GridOperator
 
 
 class DiffusionKernel(StencilKernel):
@@ -17,7 +18,7 @@ class DiffusionKernel(StencilKernel):
 
     def _weights(self, operator: GridOperator, component: int, block: Block) -> np.ndarray:
         i, _, k = block
-        return 1 / np.sqrt(block_mass(operator, None, (i, k)))[:, None]
+        return 1 / np.sqrt(block_mass(operator.grid, operator.medium, None, (i, k)))[:, None]
 
     def _global_rows(
         self, operator: GridOperator, component: np.ndarray, i: np.ndarray, j: np.ndarray, k: np.ndarray

@@ -8,7 +8,7 @@ import numpy as np
 
 from blockquad.grids.indexing import Block
 from blockquad.grids.layered import Layered, LayeredDiffusion
-from blockquad.grids.operator import block_mass
+from blockquad.grids.mass import block_mass
 from blockquad.grids.pencil import GridPencil
 
 
@@ -27,7 +27,7 @@ class DiffusionPencil(GridPencil):
         return [[line if line[0] else np.ones(1)] for line in sigma]
 
     def _lumped_mass(self, slab: Block) -> np.ndarray:
-        return block_mass(self.operator, None, slab).T
+        return block_mass(self.operator.grid, self.operator.medium, None, slab).T
 
     def _lengths(self) -> np.ndarray:
         return np.ones(1)

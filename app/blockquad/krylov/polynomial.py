@@ -16,7 +16,7 @@ from blockquad.krylov.receivers import Receivers
 from blockquad.krylov.run import Controller, Outcome, ReadBlock, Run, SavedBlock
 from blockquad.krylov.second_pass import SecondPass
 from blockquad.krylov.task import Task
-from blockquad.operators.kernel import Frozen
+from blockquad.operators.kernel import KernelState
 from blockquad.operators.random_rows import normal
 from blockquad.quadrature.lanczos import LanczosReduction
 from blockquad.quadrature.reduction import Reduction
@@ -67,7 +67,7 @@ class PolynomialRun(Run):
 
     def restore(self, saved: Reduction, read_block: ReadBlock) -> None:
         assert isinstance(saved, LanczosReduction)
-        self.kernel.thaw(Frozen(read_block("current", self.rows), read_block("previous", self.rows)))
+        self.kernel.restore(KernelState(read_block("current", self.rows), read_block("previous", self.rows)))
         self.tridiagonal = replace(
             saved.tridiagonal,
             steps=list(saved.tridiagonal.steps),

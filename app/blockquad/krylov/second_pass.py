@@ -16,7 +16,7 @@ from blockquad.errors import InputError
 from blockquad.krylov.run import Controller, StepReport
 from blockquad.krylov.stop_reason import StopReason
 from blockquad.krylov.task import Task
-from blockquad.operators.kernel import Frozen, Kernel
+from blockquad.operators.kernel import Kernel, KernelState
 from blockquad.parallel.collective import on_root
 from blockquad.quadrature.coordinates import resolvent_coordinates
 from blockquad.quadrature.tridiagonal import Step, Tridiagonal
@@ -63,13 +63,13 @@ class SecondPass:
         self.total = self._start_pass()
         """This rank's rows of the sum so far, with the columns of `_as_real_columns`."""
 
-    def restore(self, reference: Tridiagonal, repeat: Tridiagonal, total: np.ndarray, frozen: Frozen) -> None:
+    def restore(self, reference: Tridiagonal, repeat: Tridiagonal, total: np.ndarray, state: KernelState) -> None:
         """Go on with a pass that was paused after the steps of `repeat`."""
         self.reference = reference
         self._coordinates = self._coordinates_from(reference)
         self.total = total
         self.run.tridiagonal = repeat
-        self.run.kernel.thaw(frozen)
+        self.run.kernel.restore(state)
 
     def iterate(self, controller: Controller) -> StopReason | None:
         """Go to the end and return None, unless the controller gives a reason to stop."""

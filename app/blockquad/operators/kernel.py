@@ -10,7 +10,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Frozen:
+class KernelState:
     """A rank's share of a kernel's state between two steps, as a checkpoint keeps it."""
 
     current: np.ndarray
@@ -30,7 +30,7 @@ class Kernel(ABC):
 
         start, {transform}, advance,  then repeatedly  product, update, {transform | purge}, advance
 
-    A resumed run begins with `thaw`. Qᵢ₋₁ is not needed after `product`, so W may take its place.
+    A resumed run begins with `restore`. Qᵢ₋₁ is not needed after `product`, so W may take its place.
     `block` and `pick` are called only after `advance`, and change nothing that follows.
 
     A kernel may put off a call's work until its next pass, if it can tell the result without it.
@@ -83,15 +83,15 @@ class Kernel(ABC):
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
         """`block()[local_rows]`, at a cost in proportion to their number. Not collective."""
 
-    def frozen(self) -> Frozen:
+    def state(self) -> KernelState:
         """After `advance`: all that a like kernel on the same ranks needs to go on with the very same roundings."""
-        return Frozen(self.block(), self.block(previous=True))
+        return KernelState(self.block(), self.block(previous=True))
 
-    def thaw(self, frozen: Frozen) -> None:
+    def restore(self, state: KernelState) -> None:
         """Without notes its blocks are Qᵢ and Qᵢ₋₁, and may come from any kernel and ranks."""
-        self.start(frozen.current)
-        self.advance(np.eye(frozen.current.shape[1]))
-        self.recall(frozen.previous)
+        self.start(state.current)
+        self.advance(np.eye(state.current.shape[1]))
+        self.recall(state.previous)
 
     @abstractmethod
     def close(self) -> None:

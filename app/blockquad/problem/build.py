@@ -15,7 +15,7 @@ import scipy.sparse
 from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.earth.ubc import model_pieces
 from blockquad.errors import InputError, warn
-from blockquad.grids.cells import SpreadCells
+from blockquad.grids.cells import DistributedCells
 from blockquad.grids.diffusion import Diffusion2D
 from blockquad.grids.medium import Medium, distinct_parts, with_air
 from blockquad.jobs.assignment import Assignment
@@ -75,7 +75,7 @@ def _spread(problem: Problem, comm: MPI.Comm) -> Medium:
     what = "resistivity" if medium.resistivity else "conductivity"
     for part in (part for part in distinct_parts(medium) if isinstance(part, ModelFile)):
         try:
-            read[id(part)] = cells = SpreadCells(model_pieces(part.path, grid), grid.shape, comm)
+            read[id(part)] = cells = DistributedCells(model_pieces(part.path, grid), grid.shape, comm)
             with collective_errors(comm):
                 cells.own[...] = with_air(cells.own, medium, cells.planes.start)
         except InputError as error:

@@ -13,7 +13,7 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.krylov.second_pass import SecondPass
-from blockquad.operators.kernel import Frozen
+from blockquad.operators.kernel import KernelState
 from blockquad.parallel.collective import collective_errors, gathered, on_root
 from blockquad.storage import blocks, checksum, seal
 from blockquad.storage.atomic import PathLike
@@ -27,8 +27,8 @@ ARRAYS = ("sum", "current", "previous")
 def write(path: PathLike, work: SecondPass, key: dict[str, Any]) -> None:
     """Collective."""
     run = work.run
-    frozen = work.run.kernel.frozen()
-    notes = gathered(run.comm, frozen.notes)
+    state = work.run.kernel.state()
+    notes = gathered(run.comm, state.notes)
 
     def head() -> bytes:
         buffer = io.BytesIO()
@@ -44,7 +44,7 @@ def write(path: PathLike, work: SecondPass, key: dict[str, Any]) -> None:
     def spread(values: np.ndarray) -> blocks.Spread:
         return blocks.Spread((run.task.operator.size, values.shape[1]), values.dtype, lambda: values)
 
-    arrays = dict(zip(ARRAYS, (work.total, frozen.current, frozen.previous), strict=True))
+    arrays = dict(zip(ARRAYS, (work.total, state.current, state.previous), strict=True))
     datasets = {name: spread(values) for name, values in arrays.items()}
     blocks.write(path, head, datasets, run.kernel.rows, run.comm, with_checksums=True)
 
@@ -64,9 +64,9 @@ def restore(path: PathLike, work: SecondPass, key: dict[str, Any]) -> str | None
 
 def _check(path: PathLike, key: dict[str, Any]) -> None:
     with _reading(path) as stream:
-        state = seal.state_of(stream)
-        if state is not seal.State.INTACT:
-            raise InputError(f"{path} is damaged" if state is seal.State.BROKEN else f"{path} has no checksums")
+        seal_state = seal.state_of(stream)
+        if seal_state is not seal.State.INTACT:
+            raise InputError(f"{path} is damaged" if seal_state is seal.State.BROKEN else f"{path} has no checksums")
         with h5py.File(stream, "r") as file:
             if file.attrs["format"] != FORMAT or json.loads(file["key"][()]) != key:
                 raise InputError(f"{path} is for other ranks or points")
@@ -84,7 +84,7 @@ def _load(path: PathLike, work: SecondPass) -> None:
     computed = {name: checksum.of_rows(rows, values, comm) for name, values in arrays.items()}
     if comm.allreduce(computed != stored):
         raise InputError(f"{path} is damaged")
-    work.restore(reference, repeat, arrays["sum"], Frozen(arrays["current"], arrays["previous"], notes))
+    work.restore(reference, repeat, arrays["sum"], KernelState(arrays["current"], arrays["previous"], notes))
 
 
 @contextmanager

@@ -6,7 +6,8 @@ import numpy as np
 
 from blockquad.grids.indexing import Block
 from blockquad.grids.kernel import StencilKernel
-from blockquad.grids.operator import GridOperator, block_mass
+from blockquad.grids.mass import block_mass
+from blockquad.grids.operator import GridOperator
 
 
 class MaxwellKernel(StencilKernel):
@@ -17,7 +18,7 @@ class MaxwellKernel(StencilKernel):
 
     def _weights(self, operator: GridOperator, component: int, block: Block) -> np.ndarray:
         lengths = operator.grid.widths[component].take(np.ogrid[block][component], mode="clip")
-        return lengths / np.sqrt(block_mass(operator, component, block))
+        return lengths / np.sqrt(block_mass(operator.grid, operator.medium, component, block))
 
     def _global_rows(
         self, operator: GridOperator, component: np.ndarray, i: np.ndarray, j: np.ndarray, k: np.ndarray

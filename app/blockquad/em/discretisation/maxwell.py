@@ -22,8 +22,9 @@ from blockquad.em.survey.ports import Dipole, ElectricDipole, Loop, MagneticDipo
 from blockquad.errors import InputError
 from blockquad.grids.grid import finite
 from blockquad.grids.indexing import Block, grown, indices, is_unknown, shifted
+from blockquad.grids.mass import block_mass, lumped
 from blockquad.grids.medium import MU0
-from blockquad.grids.operator import GridOperator, Stencil, block_mass, lumped
+from blockquad.grids.operator import GridOperator, Stencil
 from blockquad.krylov.kernels import native as native_kernels
 from blockquad.operators.kernel import KernelType
 from blockquad.operators.pencil import Pencil
@@ -212,7 +213,7 @@ class Maxwell3D(GridOperator):
         >>> operator.edge_mass(0, (slice(0, 1), slice(1, 2), slice(0, 2))).tolist()
         [[[inf, 4.0]]]
         """
-        return block_mass(self, axis, box)
+        return block_mass(self.grid, self.medium, axis, box)
 
     def row_mass(self, rows: np.ndarray) -> np.ndarray:
         """Return the mass M at some rows.

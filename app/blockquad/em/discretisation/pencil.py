@@ -11,7 +11,8 @@ from blockquad.em.discretisation.layered import LayeredMaxwell
 from blockquad.em.discretisation.yee import YeeSlab
 from blockquad.grids.indexing import Block
 from blockquad.grids.layered import Layered
-from blockquad.grids.operator import GridOperator, block_mass
+from blockquad.grids.mass import block_mass
+from blockquad.grids.operator import GridOperator
 from blockquad.grids.pencil import GridPencil
 from blockquad.grids.slabs import Chains
 from blockquad.operators.pencil import Preconditioner
@@ -100,7 +101,10 @@ class MaxwellPencil(GridPencil):
         return np.stack(np.broadcast_arrays(x[:, None], y, z[self.slabs.planes, None, None]), axis=1)
 
     def _lumped_mass(self, slab: Block) -> np.ndarray:
-        return np.stack([block_mass(self.operator, axis, slab).transpose(2, 0, 1) for axis in range(3)], axis=1)
+        return np.stack(
+            [block_mass(self.operator.grid, self.operator.medium, axis, slab).transpose(2, 0, 1) for axis in range(3)],
+            axis=1,
+        )
 
     def _lengths(self) -> np.ndarray:
         return self._along_edges(*self.grid.widths)

@@ -17,7 +17,8 @@ from blockquad.em.discretisation.maxwell import Maxwell3D
 from blockquad.em.discretisation.weights import edge_weights
 from blockquad.em.earth.ground import air_level
 from blockquad.em.survey.ports import ElectricDipole
-from blockquad.grids.operator import GridOperator, holding, mass_parts, sampled
+from blockquad.grids.mass import mass_parts
+from blockquad.grids.operator import GridOperator, holding, sampled
 
 
 class Slopes:

@@ -25,7 +25,7 @@ import numpy as np
 
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.shortcuts import Shortcuts
-from blockquad.operators.kernel import Frozen, Kernel
+from blockquad.operators.kernel import Kernel, KernelState
 from blockquad.runtime import MPI
 
 CAREFUL_PASSES = ("update", "transform", "inner")
@@ -158,7 +158,7 @@ class FusedKernel(Kernel):
     def pick(self, local_rows: np.ndarray) -> np.ndarray:
         return self._read(self._places[np.asarray(local_rows, dtype=np.int64)], previous=False)
 
-    def frozen(self) -> Frozen:
+    def state(self) -> KernelState:
         """It holds W and not the next Q, and the factors go in the notes. Forming Q here would round differently."""
         choices = np.array([self._pass.mixes, *astuple(self._shortcuts)], float)
         notes = b"".join(array.tobytes() for array in (choices, self._factors, *self._sleep_state()))
@@ -167,13 +167,13 @@ class FusedKernel(Kernel):
         self._mix[:] = 0
         w = self.block()
         self._factors[:] = factors
-        return Frozen(w, self.block(previous=True), notes)
+        return KernelState(w, self.block(previous=True), notes)
 
-    def thaw(self, frozen: Frozen) -> None:
-        super().thaw(frozen)
-        if not frozen.notes:
+    def restore(self, state: KernelState) -> None:
+        super().restore(state)
+        if not state.notes:
             return
-        notes = io.BytesIO(frozen.notes)
+        notes = io.BytesIO(state.notes)
         choices = np.zeros(4)
         for array in (choices, self._factors, *self._sleep_state()):
             array.reshape(-1)[:] = np.frombuffer(notes.read(array.nbytes), array.dtype)

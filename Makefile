@@ -15,10 +15,13 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # A conda environment has an mpiexec of its own.
 MPIEXEC = PATH="$(BIN):$$PATH" mpiexec
+PYTEST = $(BIN)/python -m pytest -n 2 --dist loadfile
+# The files in TESTS may hold no slow test, or no other. pytest then exits with 5.
+MAY_BE_EMPTY = $(if $(TESTS),|| test $$? = 5)
 BUILD_INPUTS := pyproject.toml setup.py scripts/install.sh $(shell find app -name '*.[ch]')
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobscripts/*.sbatch)
 
-.PHONY: run install test test-conda soak campaign lint test-package test-slurm dist clean distclean
+.PHONY: run install test test-slow test-all test-conda soak campaign lint test-package test-slurm dist clean distclean
 .NOTPARALLEL:
 
 run: install
@@ -27,10 +30,15 @@ run: install
 install: $(VENV)/installed
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(TESTS)
+	$(PYTEST) -m 'not slow and not slurm and not package' $(TESTS) $(MAY_BE_EMPTY)
+
+test-slow: $(VENV)/installed-dev
+	$(PYTEST) -m slow $(TESTS) $(MAY_BE_EMPTY)
+
+test-all: test test-slow
 
 test-conda:
-	$(MAKE) test VENV=.venv-conda ROUTE=conda
+	$(MAKE) test-all VENV=.venv-conda ROUTE=conda
 
 soak: $(VENV)/installed-dev
 	$(BIN)/python tests/soak.py

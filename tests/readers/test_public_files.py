@@ -13,8 +13,6 @@ from blockquad.networks.graph import laplacian
 from blockquad.networks.readers.edges import read_graph
 from blockquad.readers.matrices.read import read_matrix
 
-pytestmark = launch.needs_data
-
 
 def matrix(name):
     return read_matrix(str(launch.DATA / "matrices" / name)).matrix
@@ -28,6 +26,7 @@ def first_row(A, shift, B=None, mass=None):
     return B[:, :2].T @ factor.solve(B[:, 0])
 
 
+@launch.needs_data
 @pytest.mark.parametrize(
     "name, expected",
     {
@@ -43,6 +42,7 @@ def test_matrices(name, expected):
     np.testing.assert_allclose(first_row(matrix(name), 1), expected, rtol=1e-9)
 
 
+@launch.needs_data
 def test_matrices_with_a_mass():
     stiff = first_row(matrix("bcsstk26.mtx.gz"), 1000, mass=matrix("bcsstm26.mtx.gz"))
     np.testing.assert_allclose(stiff, (1.792758530e-7, -3.724754366e-9), rtol=1e-9)
@@ -50,6 +50,7 @@ def test_matrices_with_a_mass():
     np.testing.assert_allclose(first_row(-A, 0.01, B.toarray(), E), (5.028593684e-9, 1.128194471e-10), rtol=1e-9)
 
 
+@launch.needs_data
 def test_matrices_that_are_no_operators():
     with pytest.raises(InputError, match="complex: entry"):
         matrix("mhd1280b.mtx.gz")
@@ -58,6 +59,7 @@ def test_matrices_that_are_no_operators():
         assert np.linalg.eigvalsh(matrix(name).toarray())[0] == pytest.approx(smallest, rel=5e-3)
 
 
+@launch.needs_data
 @pytest.mark.parametrize(
     "name, size, ports, expected",
     [

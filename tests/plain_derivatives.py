@@ -6,7 +6,7 @@ import blockquad as bq
 from blockquad.em.earth.ground import placed
 from blockquad.em.survey.ports import moment_of
 from blockquad.quadrature import contour
-from plain_grids import direct_fields
+from plain_grids import direct_sweep
 
 GRID = bq.Grid.padded([8, 7, 8], 80.0, 1, growth=4)
 X, Y, Z = np.meshgrid(*GRID.centres, indexing="ij")
@@ -32,17 +32,15 @@ def earth(sigma=SIGMA):
     return bq.Maxwell3D(GRID, [sigma, np.maximum(sigma / 2, 1e-8)])
 
 
-def differences(v, shifts):
-    """Of the fields in SI at these shifts."""
+def differences(v, shifts, sources=PORTS, listeners=RECEIVERS):
+    """Of the fields in SI at these shifts. The rows are the sources and then the listeners."""
 
     def fields(step):
         sigma = SIGMA * np.exp(step * v * (SIGMA > 1e-8))
         operator = earth(sigma)
-        ports, receivers = placed(operator, PORTS, "port")[0], placed(operator, RECEIVERS, "receiver")[0]
+        ports, receivers = placed(operator, sources, "port")[0], placed(operator, listeners, "receiver")[0]
         sigmas = [sigma, sigma, np.maximum(sigma / 2, 1e-8)]
-        return np.array([direct_fields(operator, sigmas, s, ports, ports + receivers) for s in shifts]) * [
-            *map(moment_of, ports)
-        ]
+        return direct_sweep(operator, sigmas, shifts, ports, ports + receivers) * [*map(moment_of, ports)]
 
     return (fields(1e-3) - fields(-1e-3)) / 2e-3
 
@@ -53,6 +51,25 @@ def switched(v, times):
     found = [(differences(v, nodes / time), weights / time, nodes / time) for time in times]
     impulse, on = (np.array([np.tensordot(w / s**order, f, 1).real for f, w, s in found]) for order in (0, 1))
     return {"impulse": impulse, "on": on, "off": differences(v, [1e-3j])[0].real - on}
+
+
+def gated_rates(v, waveform, gates, sources, listeners):
+    """Of the mean over each gate of the fields' rates, for a current that is linear between points and ends at 0.
+
+    Such a current is a sum of ramps, one from each point, and the mean rate is the difference of the field over the
+    gate. The field of a ramp is the inverse Laplace transform of F(s)/s². Earlier cycles of the current are left out.
+    """
+    nodes, weights = contour.rule(30)
+    slopes = np.diff(waveform.currents) / np.diff(waveform.times)
+    bends = np.diff(slopes, prepend=0, append=0)
+
+    def ramp(lag):
+        return lag * np.tensordot(weights / nodes**2, differences(v, nodes / lag, sources, listeners), 1).real
+
+    def field(time):
+        return sum(bend * ramp(time - start) for bend, start in zip(bends, waveform.times, strict=True))
+
+    return np.array([(field(close) - field(opening)) / (close - opening) for opening, close in gates])
 
 
 def curve_errors(found, truth):

@@ -73,7 +73,9 @@ def plain_maxwell(operator, sigmas):
 
 def refined_solve(matrix, apply, right):
     """A direct solve with `matrix`, refined against `apply`, which gives the same product in extended precision."""
-    factors = scipy.sparse.linalg.splu(sp.csc_matrix(matrix))
+    factors = scipy.sparse.linalg.splu(
+        sp.csc_matrix(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
     solution = np.zeros(right.shape, dtype=np.result_type(matrix.dtype, np.longdouble))
     for _ in range(8):
         solution += factors.solve((right - apply(solution)).astype(matrix.dtype))
@@ -90,16 +92,27 @@ def in_si(transfer, s, mu, sources, receivers):
     return rows[:, None] * transfer * [1 / np.sqrt(mu) if port.kind == "electric" else 1 for port in sources]
 
 
-def direct_fields(operator, sigmas, s, sources, receivers):
-    """The fields in SI at one shift, receivers × sources, by a refined direct solve."""
+def direct_sweep(operator, sigmas, shifts, sources, receivers):
+    """The fields in SI, shifts × receivers × sources, by refined direct solves."""
     curl, faces, mass, _ = plain_maxwell(operator, sigmas)
     exact = curl.astype(np.longdouble)
-    solution = refined_solve(
-        curl.T @ sp.diags(faces) @ curl + s * sp.diags(mass),
-        lambda x: exact.T @ (faces[:, None] * (exact @ x)) + s * mass[:, None] * x,
-        port_weights(operator, sources),
-    )
-    return in_si(port_weights(operator, receivers).T @ solution, s, operator.mu, sources, receivers).astype(complex)
+    stiffness = curl.T @ sp.diags(faces) @ curl
+    right = port_weights(operator, sources)
+    left = port_weights(operator, receivers).T
+    fields = []
+    for s in shifts:
+        solution = refined_solve(
+            stiffness + s * sp.diags(mass),
+            lambda x, s=s: exact.T @ (faces[:, None] * (exact @ x)) + s * mass[:, None] * x,
+            right,
+        )
+        fields.append(in_si(left @ solution, s, operator.mu, sources, receivers).astype(complex))
+    return np.array(fields)
+
+
+def direct_fields(operator, sigmas, s, sources, receivers):
+    """Those at one shift."""
+    return direct_sweep(operator, sigmas, [s], sources, receivers)[0]
 
 
 def direct_transfer(operator, shifts, sources, receivers=()):

@@ -7,6 +7,7 @@ import argparse
 import dataclasses
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -107,14 +108,28 @@ def test_fields_and_jacobian_take_the_arguments_of_reduce():
     assert {name for name in reduce if jacobian.get(name) != reduce[name]} == {"A", "B", "mass", "symmetrise", "kernel"}
 
 
+def names_in_code(page):
+    """The whole identifiers between backticks, and in fenced blocks apart from their comments."""
+    fence = re.compile(r"^```\w*\n(.*?)^```", re.MULTILINE | re.DOTALL)
+    blocks = [re.sub("#.*", "", block) for block in fence.findall(page)]
+    spans = re.findall(r"`([^`]+)`", fence.sub("", page))
+    return set(re.findall(r"\w+", "\n".join(blocks + spans)))
+
+
+def test_prose_and_parts_of_words_are_no_names():
+    page = "A model may `export(path)`.\n```python\nbq.load(file)  # exp\n```\nB is `steps`."
+    assert names_in_code(page) == {"export", "path", "bq", "load", "file", "steps"}
+
+
 def test_every_public_name_is_in_the_manual():
     manual = (HERE.parent / "docs" / "python.md").read_text()
     names = [*bq.__all__, *(name for name in dir(bq.Model) if not name.startswith("_"))]
     names += [name for function in (bq.reduce, bq.run, bq.plot) for name in inspect.signature(function).parameters]
     assert all(getattr(bq, name).__doc__ for name in bq.__all__)
-    assert [name for name in names if name not in manual] == []
+    assert sorted(set(names) - names_in_code(manual)) == []
 
 
+@pytest.mark.slow
 def test_mypy_sees_the_real_type_of_every_name(tmp_path):
     lines = ["import blockquad as bq", "reveal_type(bq.reduce([[1]], [1], shifts=[1]))"]
     (tmp_path / "user.py").write_text(

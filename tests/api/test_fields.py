@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 
 import blockquad as bq
-from launch import DATA, needs_data, on_ranks
+from launch import DATA, needs_data, on_running_ranks
 from references import as_matrices, laplacian_2d, maxwell_case, solved, units
 
 MATRIX, PORTS = laplacian_2d(14), units(196, [3, 100, 3])
@@ -24,7 +24,7 @@ def all_fields():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_fields_agree_with_a_direct_solve_and_with_the_gauss_rule(ranks):
-    shares = on_ranks(ranks, all_fields)
+    shares = on_running_ranks(ranks, all_fields)
     for (name, kind), first in shares[0].items():
         parts = [share[name, kind] for share in shares]
         values = np.concatenate([part.values for part in parts], axis=1)
@@ -53,7 +53,7 @@ def stiff_fields():
 
 @needs_data
 def test_fields_with_solves_that_do_not_repeat():
-    shares = on_ranks(3, stiff_fields)
+    shares = on_running_ranks(3, stiff_fields)
     values = np.concatenate([found.values for found, _ in shares], axis=1)
     truth = np.concatenate([part for _, part in shares], axis=1).astype(complex)
     assert (np.linalg.norm(values - truth, axis=(1, 2)) < 1e-3 * np.linalg.norm(truth, axis=(1, 2))).all()

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 import blockquad as bq
 from blockquad.model import reduction_of
 from blockquad.runtime import MPI, PETSc, SLEPc
-from launch import Checks, on_ranks
+from launch import Checks, on_running_ranks
 from references import CASES, assert_bounded, graph_case, laplacian_2d, transfer, units
 
 SHIFTS = [0.3, 0.2j]
@@ -242,7 +242,7 @@ def run_checks():
 
 @functools.cache
 def outcome(ranks):
-    return on_ranks(ranks, run_checks)
+    return on_running_ranks(ranks, run_checks)
 
 
 @pytest.mark.parametrize("name", check)

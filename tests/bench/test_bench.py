@@ -8,7 +8,7 @@ import pytest
 
 import kernel_checks
 from blockquad.krylov.kernels import native
-from launch import blockquad, on_ranks
+from launch import blockquad, on_running_ranks
 
 SMALL = ["diffusion2d", "--set", "grid.cells=[23,21]", "--set", "grid.padding=2", "--set", "port=[{at=[0,0]}]"]
 
@@ -48,7 +48,7 @@ def alphas_of_all(width, count):
 
 def test_the_rivals_project_onto_the_block_krylov_space():
     width, count = 3, 4
-    [(A, block, found), _] = on_ranks(2, alphas_of_all, width, count)
+    [(A, block, found), _] = on_running_ranks(2, alphas_of_all, width, count)
     basis, triangle = np.linalg.qr(np.hstack([np.linalg.matrix_power(A.toarray(), k) @ block for k in range(count)]))
     expected = [part.T @ A @ part for part in np.hsplit(basis * np.sign(np.diag(triangle)), count)]
     for alphas in found:

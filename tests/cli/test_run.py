@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse.csgraph
 
 import blockquad as bq
-from launch import COMMAND, DATA, ENVIRONMENT, blockquad, launcher, needs_data
+from launch import COMMAND, DATA, ENVIRONMENT, blockquad, launcher, needs_data, slow
 from references import assert_bounded, laplacian_2d, solved, transfer, units
 
 SMALL = ["diffusion2d", "--set", "grid.cells=[120,80]", "--shifts", "0.05,0.1i"]
@@ -36,12 +36,13 @@ def is_refused(arguments, cause, ranks):
     assert cause in process.stderr
 
 
-def test_the_shipped_diffusion_problem_at_full_size():
-    output = succeeds("diffusion2d", ranks=2).stdout
+@pytest.mark.parametrize(("flags", "size"), [(["--set", "grid.cells=[120,80]"], 9_401), slow([], 89_401)])
+def test_the_shipped_diffusion_problem(flags, size):
+    output = succeeds("diffusion2d", *flags, ranks=2).stdout
     model = bq.load("diffusion2d.h5")
-    assert model.info["n"] == 89_401 and model.converged and model.info["kernel"] == "stencil"
+    assert model.info["n"] == size and model.converged and model.info["kernel"] == "stencil"
     assert model.info["problem"] == blockquad("problems", "diffusion2d").stdout
-    assert output.count("n = 89,401") == 1 and "relative bound" in output and "\r" not in output
+    assert output.count(f"n = {size:,}") == 1 and "relative bound" in output and "\r" not in output
     assert f"{model.resolvent([1e-3]).value[0, 1, 0]:.9e}" in output
 
 
@@ -83,20 +84,20 @@ def test_a_graph_keeps_its_labels():
         (["missing.mtx", "--rows", "0", "--shifts", "1"], "missing.mtx", 2),
         (["difusion2d"], "diffusion2d", 1),
         (["grid.mtx", "--shifts", "1"], "--rows", 1),
-        (["grid.mtx", "--rows", "0"], "give shifts", 2),
+        slow(["grid.mtx", "--rows", "0"], "give shifts", 2),
         (["grid.mtx", "--rows", "64", "--shifts", "1"], "no row 64", 3),
-        (["grid.mtx", "--rows", "-1", "--shifts", "1"], "--rows", 1),
-        (["grid.mtx", "--rows", "0", "--shifts", "-1"], "(-inf, 0]", 2),
+        slow(["grid.mtx", "--rows", "-1", "--shifts", "1"], "--rows", 1),
+        slow(["grid.mtx", "--rows", "0", "--shifts", "-1"], "(-inf, 0]", 2),
         (["grid.mtx", "--rows", "0", "--shifts", "one"], "'one'", 1),
-        (["grid.mtx", "--rows", "0", "--shifts", "1", "--negate"], "not positive semidefinite", 3),
+        slow(["grid.mtx", "--rows", "0", "--shifts", "1", "--negate"], "not positive semidefinite", 3),
         (["grid.mtx", "--rows", "0", "--shifts", "1", "-o", "grid.mtx"], "also an input", 1),
-        (["grid.mtx", "--nodes", "1", "--shifts", "1"], "has the weight -1", 2),
-        (["maxwell3d", "-o", "nowhere/out.h5"], "nowhere does not exist", 2),
+        slow(["grid.mtx", "--nodes", "1", "--shifts", "1"], "has the weight -1", 2),
+        slow(["maxwell3d", "-o", "nowhere/out.h5"], "nowhere does not exist", 2),
         (["maxwell3d", "--fields", "."], "a folder", 1),
         (["maxwell3d", "--set", "grid.cells=[8000,10000,12000]"], "GB are free", 2),
-        (["maxwell3d", "--set", "solver.rtoll=1"], "rtol", 2),
-        (["maxwell3d", "--wall-time", "soon"], "--wall-time", 1),
-        (["maxwell3d", "--ksp_type", "cg"], "--ksp_type", 2),
+        slow(["maxwell3d", "--set", "solver.rtoll=1"], "rtol", 2),
+        slow(["maxwell3d", "--wall-time", "soon"], "--wall-time", 1),
+        slow(["maxwell3d", "--ksp_type", "cg"], "--ksp_type", 2),
     ],
 )
 def test_bad_input_gets_one_message_and_exit_2(arguments, cause, ranks):
@@ -104,7 +105,7 @@ def test_bad_input_gets_one_message_and_exit_2(arguments, cause, ranks):
     assert os.listdir() == ["grid.mtx"]
 
 
-@pytest.mark.parametrize(("setting", "cause"), [("rtol=1e-17", "attainable"), ("max_steps=4", "max_steps = 4")])
+@pytest.mark.parametrize(("setting", "cause"), [slow("rtol=1e-17", "attainable"), ("max_steps=4", "max_steps = 4")])
 def test_stopping_short_exits_3_and_still_saves(setting, cause):
     process = blockquad("run", *SMALL, "--set", f"solver.{setting}", ranks=2)
     assert process.returncode == 3 and process.stderr.count(cause) == 1
@@ -117,7 +118,7 @@ def test_a_fixed_number_of_steps_counts_as_done():
     assert (info["steps"], info["info"]["converged"]) == (4, False)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, slow(2)])
 def test_a_terminal_gets_a_bar(ranks):
     ours, theirs = pty.openpty()
     command = [*launcher(ranks), COMMAND, "run", "grid.mtx", "--rows", "0", "--shifts", "0.01"]
@@ -163,6 +164,11 @@ def test_public_files(command):
 @pytest.mark.parametrize("name", ["tumorAntiAngiogenesis_2.mtx", "full_symmetric.mtx"])
 def test_public_indefinite_matrices_are_refused(name):
     is_refused([DATA / "matrices" / name, "--rows", "0,1", "--shifts", "1"], "indefinite", 2)
+
+
+def test_an_indefinite_matrix_with_a_positive_diagonal_is_refused():
+    scipy.io.mmwrite("saddle.mtx", laplacian_2d(8) - 3 * scipy.sparse.identity(64))
+    is_refused(["saddle.mtx", "--rows", "0,1", "--shifts", "1"], "indefinite", 2)
 
 
 def test_the_table_leads_with_the_strongest_coupling_and_counts_the_zeros():

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import blockquad as bq
 from blockquad.em.earth.ubc import read_mesh, read_model
 from blockquad.grids.medium import MU0
-from launch import DATA, needs_data, on_ranks
-from plain_grids import direct_fields, direct_transfer, in_si, plain_maxwell, port_weights, rough_grid
+from launch import DATA, needs_data, on_running_ranks
+from plain_grids import direct_fields, direct_transfer, hilly_survey, in_si, plain_maxwell, port_weights, rough_grid
 
 FREQUENCIES = [10, 100, 1000]
 MIXED = [
@@ -64,7 +64,7 @@ def truths():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_bounds_hold_for_mixed_ports_and_passive_receivers_with_and_without_air(ranks, truths):
-    models = on_ranks(ranks, runs)[0] if ranks > 1 else runs()
+    models = on_running_ranks(ranks, runs)[0] if ranks > 1 else runs()
     assert [model.info["pole"] is not None for model in models] == [False, False, True, True]
     for model, truth in zip(models, truths, strict=True):
         assert model.converged
@@ -93,9 +93,18 @@ def test_bounds_hold_for_electric_dipoles_in_the_air_itself():
 @pytest.mark.parametrize("air", [False, True])
 def test_reciprocity(air):
     """E·p for a magnetic source is −iωμ H·m for the electric one; ports of one kind simply swap."""
-    model = bq.reduce(bq.Maxwell3D(*earth(air)), MIXED, frequencies=[100])
+    operator = bq.Maxwell3D(*earth(air))
+    # A run makes F symmetric among its ports. So each source has a run of its own, in which the others only listen.
+    fields = np.zeros((len(MIXED), len(MIXED)), complex)
+    for index, source in enumerate(MIXED):
+        others = [other for other in range(len(MIXED)) if other != index]
+        receivers = [MIXED[other] for other in others]
+        model = bq.reduce(operator, [source], receivers=receivers, frequencies=[100], entry_rtol=1e-11)
+        assert model.converged
+        fields[others, index] = model.frequency_response([100]).value[0, 1:, 0]
     factors = np.array([-2j * np.pi * 100 * MU0 if port.kind == "magnetic" else 1 for port in MIXED])
-    coupling = factors[:, None] * model.frequency_response([100]).value[0]
+    coupling = factors[:, None] * fields
+    assert np.count_nonzero(coupling) == 12
     np.testing.assert_allclose(coupling, coupling.T, rtol=1e-10)
 
 
@@ -123,10 +132,24 @@ def test_the_three_waveforms_against_an_eigendecomposition(pole):
     np.testing.assert_allclose(static, 3 * [direct_fields(operator, sigmas, 1e-8, ports[:3], ports).real], 1e-5, 1e-8)
 
 
+def assert_few_steps_give_the_direct_solution(operator, ports):
+    model = bq.reduce(operator, ports, frequencies=np.geomspace(10, 1000, 9), rtol=1e-6)
+    assert model.converged and model.steps <= 100
+    shifts = 2j * np.pi * np.array([10, 1000])
+    response = model.resolvent(shifts)
+    truth = direct_transfer(operator, shifts, ports)
+    assert (np.abs(response.value - truth) <= response.entry_error).all()
+    np.testing.assert_allclose(response.value, truth, rtol=1e-5)
+
+
+def test_a_hill_under_air_takes_few_steps():
+    operator, ports, _ = hilly_survey()
+    assert_few_steps_give_the_direct_solution(operator, ports)
+
+
 @needs_data
 def test_a_real_mesh_with_air_takes_few_steps():
     grid = read_mesh(DATA / "meshes/dcip3d_v5p0_mesh.msh")
     operator = bq.Maxwell3D(grid, read_model(DATA / "meshes/trueModel.con", grid))
     ports = [bq.MagneticDipole([200, 500, -100], "z"), bq.ElectricDipole([800, 400, -100], "x")]
-    model = bq.reduce(operator, ports, frequencies=np.geomspace(10, 1000, 9), rtol=1e-6)
-    assert model.converged and model.steps <= 100
+    assert_few_steps_give_the_direct_solution(operator, ports)

@@ -8,11 +8,12 @@ import pytest
 
 import blockquad as bq
 from blockquad.em.earth.ubc import read_mesh, read_model
-from launch import DATA, ROOT, needs_data
+from launch import DATA, ROOT, needs_data, slow
 
 accuracy = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/accuracy.py")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("earth", accuracy.EARTHS)
 def test_empymod_is_approached_as_the_grid_is_refined(earth):
     pytest.importorskip("empymod")
@@ -60,20 +61,24 @@ def test_a_discretize_mesh_and_model_give_its_own_mass_matrix():
 @pytest.mark.parametrize(
     ("name", "arguments", "limit"),
     [
-        ("sounding", [], 0.03),
-        ("airborne", [], 0.03),
-        ("seabed", [], 0.03),
-        ("reservoir", [0], 0.05),
-        ("reservoir", [25], 0.05),
+        slow("sounding", [], 0.007),
+        ("airborne", [], 0.018),
+        ("seabed", [], 0.006),
+        ("reservoir", [0], 0.011),
+        slow("reservoir", [10], 0.011),
+        slow("reservoir", [25], 0.037),
+        slow("reservoir", [45], 0.022),
     ],
 )
 def test_field_surveys_against_empymod(name, arguments, limit):
+    """Each limit lies just above the figure in docs/geophysics.md, which has none for the dip of 25°."""
     pytest.importorskip("empymod")
     surveys = runpy.run_path(str(ROOT / "benchmarks/surveys.py"))
     model, differences = surveys["difference"](surveys[name], *arguments)
     assert model.converged and differences.max() < limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mapping", ["Resistivity", "LgConductivity"])
 def test_an_emg3d_model_and_survey_as_they_are(mapping):
     emg3d = pytest.importorskip("emg3d")

@@ -9,7 +9,7 @@ from blockquad.jobs.fingerprint import fingerprint
 from blockquad.problem.build import assignment_of
 from blockquad.problem.file import read_problem
 from blockquad.runtime import MPI
-from launch import blockquad, on_ranks
+from launch import blockquad, on_running_ranks
 
 PROBLEM = """
 operator = {kind = "maxwell3d", mu = 1.0}
@@ -40,7 +40,7 @@ def spread_runs(path):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_every_route_agrees_with_one_rank(problem, ranks):
-    whole, shares = bq.run(problem), on_ranks(ranks, spread_runs, problem)
+    whole, shares = bq.run(problem), on_running_ranks(ranks, spread_runs, problem)
     truth = whole.transient([1], waveform="off")
     assert sum(held for held, *_ in shares) == 520 and max(held for held, *_ in shares) <= 520 / ranks + 40
     assert shares[0][1] == whole.info["fingerprint"] and shares[0][3]

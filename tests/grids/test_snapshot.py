@@ -5,7 +5,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.runtime import MPI
-from launch import Checks, on_ranks
+from launch import Checks, on_running_ranks
 
 GRID = bq.Grid.padded([10, 8, 8], 1.0, 2)
 COILS = [bq.MagneticDipole([x, 0, 0], "z") for x in (-1, 2)]
@@ -60,4 +60,4 @@ def run_checks():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_every_rank(ranks):
-    assert on_ranks(ranks, run_checks) == ranks * [{}]
+    assert on_running_ranks(ranks, run_checks) == ranks * [{}]

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import blockquad as bq
-from launch import COMMAND, ENVIRONMENT, ROOT, blockquad, launcher, rank_processes
+from launch import COMMAND, ENVIRONMENT, ROOT, blockquad, launcher, rank_processes, slow
 
 PROBLEM = ["run", "diffusion2d", "--set", "grid.cells=[140,101]", "--shifts", "0.004,0.004i", "-o", "out.h5"]
 ENDLESS = [*PROBLEM, "--set", "solver.steps=1000000"]
@@ -61,6 +61,7 @@ def is_writing(pids):
     return any(name.startswith(f".out.h5.{pid}-") for name in os.listdir() for pid in pids)
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_lose_nothing(unbroken):
     chance, steps, during_a_write = random.Random(0), 0, 0
     arguments = [*PROBLEM, "--resume", "--set", "solver.checkpoint_seconds=0.001"]
@@ -84,7 +85,7 @@ def test_kills_at_random_moments_lose_nothing(unbroken):
     assert os.listdir() == ["out.h5"]
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 3), (signal.SIGINT, 1)])
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGTERM, 1), (signal.SIGUSR1, 3), slow(signal.SIGINT, 1)])
 def test_a_signal_to_any_rank_leaves_a_checkpoint(number, ranks):
     job, pids = started(ENDLESS, ranks)
     job.stdout.readline()
@@ -105,7 +106,7 @@ def test_the_wall_time_needs_no_signal(unbroken):
     assert_same_result(unbroken)
 
 
-@pytest.mark.parametrize("pole", ["none", "0.1"])
+@pytest.mark.parametrize("pole", [slow("none"), "0.1"])
 def test_resume_to_a_tighter_tolerance_and_on_to_fields(unbroken, pole):
     assert blockquad(*PROBLEM, "--resume", "--pole", pole, "--set", "solver.rtol=1e-2", ranks=3).returncode == 0
     coarse = bq.load("out.h5").steps
@@ -123,9 +124,9 @@ def test_resume_to_a_tighter_tolerance_and_on_to_fields(unbroken, pole):
     ("setting", "cause"),
     [
         ("conductivity.background=1.0000001", "its operator"),
-        ("port.0.at=[-40,21]", "its ports"),
-        ("solver.enrich=1", "its enrichment"),
-        ("solver.pole=1.0", "the pole none"),
+        slow("port.0.at=[-40,21]", "its ports"),
+        slow("solver.enrich=1", "its enrichment"),
+        slow("solver.pole=1.0", "the pole none"),
     ],
 )
 def test_a_checkpoint_of_another_problem_is_refused(setting, cause):
@@ -136,7 +137,7 @@ def test_a_checkpoint_of_another_problem_is_refused(setting, cause):
     assert Path("out.h5").read_bytes() == before
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [slow(1), 2])
 def test_a_file_size_limit_leaves_the_last_checkpoint_whole(ranks):
     large = ["run", "diffusion2d", "--set", "grid.cells=[700,700]", "-o", "out.h5", "--resume"]
     blockquad(*large, "--set", "solver.steps=2")
@@ -176,7 +177,8 @@ sys.exit(main(sys.argv[1:]))
 
 
 @pytest.mark.parametrize(
-    ("error", "ranks"), [("ZeroDivisionError", [1]), ("OSError", [1]), ("bq.InputError", [1]), ("KeyError", [0, 1, 2])]
+    ("error", "ranks"),
+    [("ZeroDivisionError", [1]), slow("OSError", [1]), slow("bq.InputError", [1]), slow("KeyError", [0, 1, 2])],
 )
 def test_an_exception_on_any_rank_ends_them_all_with_one_message(error, ranks):
     script = FAULTY.format(error=error, ranks=ranks)
@@ -194,6 +196,7 @@ def test_a_kill_of_one_rank_ends_them_all():
     wait_for(lambda: not any(os.path.exists(f"/proc/{pid}/fd/0") for pid in pids))
 
 
+@pytest.mark.slow
 def test_files_are_written_where_mpi_io_would_refuse():
     """The variable makes MPICH's and Open MPI's ROMIO take any disk for NFS."""
     on_nfs = {"ROMIO_FSTYPE_FORCE": "nfs:", "OMPI_MCA_io": "romio321"}
@@ -204,6 +207,7 @@ def test_files_are_written_where_mpi_io_would_refuse():
         assert np.abs(file["fields"][()]).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pole", ["none", "0.1"])
 def test_a_checkpoint_passes_between_two_installations(unbroken, pole):
     stacks = [ROOT / name / "bin" for name in (".venv", ".venv-conda")]

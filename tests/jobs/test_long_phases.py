@@ -12,7 +12,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.krylov.kernels import native
-from launch import COMMAND, ENVIRONMENT, blockquad, launcher, on_ranks, rank_processes
+from launch import COMMAND, ENVIRONMENT, blockquad, launcher, on_running_ranks, rank_processes, slow
 from references import solved
 
 SMALL = ["grid.cells=[40,31]", "grid.padding=3", "port=[{at=[0,0]},{at=[5,3]}]", "evaluate.shifts=[0.003,'0.01i']"]
@@ -70,7 +70,7 @@ def stuck_in(module, name, turn, *flags, ranks, number=None):
     [
         (("api.run", "open_problem"), 3, signal.SIGTERM),
         (("krylov.pole_solver", "MeasuredSolver"), 1, signal.SIGUSR1),
-        (("krylov.pole_solver", "MeasuredSolver"), 2, None),
+        slow(("krylov.pole_solver", "MeasuredSolver"), 2, None),
     ],
 )
 def test_reading_and_setting_up_end_with_3_and_leave_the_checkpoint(where, ranks, number):
@@ -139,12 +139,12 @@ def assert_fields_solve_the_problem(folder):
 
 @pytest.mark.parametrize(("ranks", "kernel"), [(1, "petsc"), (2, "stencil"), (3, "csr")])
 def test_legs_that_are_shorter_than_either_pass_get_the_fields(tmp_path, ranks, kernel):
-    causes = on_ranks(ranks, legs, tmp_path, kernel if native.available() else "petsc", 40)[0]
+    causes = on_running_ranks(ranks, legs, tmp_path, kernel if native.available() else "petsc", 40)[0]
     assert 2 < sum("stopped the pass for the fields" in cause for cause in causes) < len(causes) < 40
     assert_fields_solve_the_problem(tmp_path)
 
 
-@pytest.mark.parametrize("harm", ["other ranks", "damage"])
+@pytest.mark.parametrize("harm", [slow("other ranks"), "damage"])
 def test_a_saved_pass_that_cannot_serve_begins_again(tmp_path, harm):
     while not os.path.exists("out.h5.pass"):
         assert legs(tmp_path, "auto", 1)
@@ -164,6 +164,7 @@ def test_the_command_leaves_the_fields_for_later_at_its_wall_time():
     assert "goes on from step 1" in blockquad(*RUN, *flags, "--fields", "u.h5").stdout
 
 
+@pytest.mark.slow
 def test_every_task_of_a_farm_writes_its_own_output_and_error():
     assert blockquad(*RUN).returncode == 0
     script = """r=${OMPI_COMM_WORLD_RANK:-$PMI_RANK}

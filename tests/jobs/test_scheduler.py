@@ -17,7 +17,7 @@ from blockquad.operators.matrix import MatrixOperator
 from blockquad.quadrature.group import Group
 from blockquad.quadrature.queries import Query
 from blockquad.runtime import MPI
-from launch import on_ranks
+from launch import on_running_ranks
 from references import laplacian_2d, transfer, units
 
 SIDES = (14, 20, 9)
@@ -82,7 +82,7 @@ def scheduled(pole, output, stop_after=np.inf):
 def test_subproblems_run_in_turn_and_resume_on_other_ranks(pole, ranks, tmp_path):
     straight, _ = scheduled(pole, tmp_path / "straight.h5")
     stop_after = straight.reduction.parts[0].shape.steps + 3
-    early, _ = on_ranks(ranks, scheduled, pole, tmp_path / "legs.h5", stop_after)[0]
+    early, _ = on_running_ranks(ranks, scheduled, pole, tmp_path / "legs.h5", stop_after)[0]
     assert early.info["stopped"] == "signal" and list(early.reduction.parts) == [0, 1]
 
     record, steps = scheduled(pole, tmp_path / "legs.h5")

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import blockquad as bq
-from launch import on_ranks
+from launch import on_running_ranks
 
 ELEMENTS = 1024
 SHIFTS = np.array([1j, 30j, 5.0])
@@ -43,7 +43,7 @@ def check(model):
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_default_settings_give_a_finite_bound(ranks, tmp_path):
     path = str(tmp_path / "beam.h5")
-    first = on_ranks(ranks, resumed, path)[0]
+    first = on_running_ranks(ranks, resumed, path)[0]
     check(first)
     assert first.info["semidefinite"].startswith("proved")
 

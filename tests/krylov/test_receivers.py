@@ -5,7 +5,7 @@ from hypothesis import given, settings, strategies as st
 import blockquad as bq
 from blockquad.model import reduction_of
 from blockquad.quadrature.queries import Times
-from launch import on_ranks
+from launch import on_running_ranks
 from references import as_matrices, awkward, decays, maxwell_case, spectral, transfer, worst_at_any_step
 
 SHIFTS = [0.05, 0.1j, -0.2 + 0.2j]
@@ -20,7 +20,7 @@ def survey(pole):
 
 @pytest.mark.parametrize(("ranks", "pole"), [(1, None), (2, "auto"), (3, None)])
 def test_200_passive_receivers_are_within_their_bounds_at_every_step(ranks, pole):
-    model, (operator, ports) = on_ranks(ranks, survey, pole)[0], maxwell_case()
+    model, (operator, ports) = on_running_ranks(ranks, survey, pole)[0], maxwell_case()
     matrix, columns = as_matrices(operator, ports[1:])
     truth = transfer(matrix, columns, SHIFTS, receivers=operator.columns(RECEIVERS))
     assert model.converged and truth.shape == (3, 202, 2) and reduction_of(model).shape.width == 2

@@ -11,7 +11,7 @@ from blockquad.quadrature.queries import Times
 from blockquad.readers.matrices.read import read_matrix
 from blockquad.runtime import PETSc
 from blockquad.solvers import amg, cholesky
-from launch import DATA, needs_data, on_ranks
+from launch import DATA, needs_data, on_ranks, on_running_ranks
 from references import (
     as_matrices,
     assert_bounded,
@@ -57,18 +57,35 @@ def test_exp_with_a_mass():
     assert worst_at_any_step(model, Times(times), spectral(matrix, ports, decays(times), mass=mass)) <= 1
 
 
-def public_pair(name):
+def stiff_pair(name):
+    """The stiffness, the mass and the ports of a public model, or of a rod that stands in for them."""
+
     def read(file):
         return read_matrix(f"{DATA}/matrices/{file}").matrix
 
+    if name == "rod":
+        return *rod(300), units(300, [20, 250])
     if name == "rail":
         return -read("rail_1357.mat:A"), read("rail_1357.mat:E"), read("rail_1357.mat:B")
     return read("bcsstk26.mtx.gz"), read("bcsstm26.mtx.gz"), units(1922, [0, 1])
 
 
 def reduce_pair(name, shifts):
-    matrix, mass, ports = public_pair(name)
+    matrix, mass, ports = stiff_pair(name)
     return bq.reduce(matrix, ports, mass=mass, shifts=shifts, pole="auto", rtol=1e-8)
+
+
+def assert_convergence_over_four_decades(name, lowest, ranks):
+    shifts = np.outer([1, 1j], lowest * np.logspace(0, 4, 5)).ravel()
+    model = on_running_ranks(ranks, reduce_pair, name, shifts)[0]
+    matrix, mass, ports = stiff_pair(name)
+    assert model.converged and model.steps <= 150
+    assert worst_at_any_step(model, shifts, transfer(matrix, ports, shifts, mass=mass)) <= 1
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_graded_rod_converges_over_four_decades(ranks):
+    assert_convergence_over_four_decades("rod", 1.0, ranks)
 
 
 @needs_data
@@ -76,11 +93,7 @@ def reduce_pair(name, shifts):
     ("name", "lowest", "ranks"), [("bcsstk26", 1e1, 1), ("bcsstk26", 1e3, 2), ("rail", 1e-4, 3), ("rail", 1e-2, 1)]
 )
 def test_stiff_pairs_converge_over_four_decades(name, lowest, ranks):
-    shifts = np.outer([1, 1j], lowest * np.logspace(0, 4, 5)).ravel()
-    model = on_ranks(ranks, reduce_pair, name, shifts)[0]
-    matrix, mass, ports = public_pair(name)
-    assert model.converged and model.steps <= 150
-    assert worst_at_any_step(model, shifts, transfer(matrix, ports, shifts, mass=mass)) <= 1
+    assert_convergence_over_four_decades(name, lowest, ranks)
 
 
 @pytest.mark.parametrize("height", [-30, 30])
@@ -156,7 +169,7 @@ def wide_sweep(folder, **keywords):
 def test_ten_decades_get_several_poles_and_resume_and_export(tmp_path):
     with pytest.warns(bq.AccuracyWarning, match="max_steps"):
         short = wide_sweep(tmp_path, max_steps=20).model
-    shares, (matrix, mass), ports = on_ranks(3, wide_sweep, tmp_path), rod(300), units(300, [20, 250])
+    shares, (matrix, mass), ports = on_running_ranks(3, wide_sweep, tmp_path), rod(300), units(300, [20, 250])
     model, truth = bq.load(tmp_path / "out.h5"), transfer(matrix, ports, WIDE, mass=mass)
     assert model.converged and len(model.info["poles"]) == 3 and worst_at_any_step(model, WIDE, truth) <= 1
     assert np.array_equal(model.truncated(20).resolvent(WIDE).value, short.resolvent(WIDE).value)
@@ -216,7 +229,7 @@ def test_gauss_and_radau_bracket_the_answer_at_every_step(solver):
 
 @needs_data
 def test_a_stiff_matrix_reaches_ten_digits():
-    matrix, mass, ports = public_pair("bcsstk26")
+    matrix, mass, ports = stiff_pair("bcsstk26")
     for masses, shifts in ((mass, [1000, 1e4j]), (None, [1, 100j])):
         model = bq.reduce(matrix, ports, mass=masses, shifts=shifts, rtol=1e-10)
         assert model.converged

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
 
 import blockquad as bq
-from launch import Checks, on_ranks
+from launch import Checks, on_running_ranks
 from references import assert_bounded
 
 check = Checks()
@@ -58,4 +58,4 @@ def run_checks():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_every_rank(ranks):
-    assert on_ranks(ranks, run_checks) == ranks * [{}]
+    assert on_running_ranks(ranks, run_checks) == ranks * [{}]

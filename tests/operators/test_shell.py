@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import blockquad as bq
 from blockquad.runtime import PETSc
-from launch import Checks, on_ranks
+from launch import Checks, on_running_ranks
 from references import assert_bounded, laplacian_2d, transfer, units
 
 SIZE = 20_000
@@ -74,4 +74,4 @@ def run_checks():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_on_every_rank(ranks):
-    assert on_ranks(ranks, run_checks) == ranks * [{}]
+    assert on_running_ranks(ranks, run_checks) == ranks * [{}]

@@ -15,7 +15,7 @@ from blockquad.paper.errors import Trial
 from blockquad.paper.sizes import Size
 from blockquad.problem.file import read_problem
 from blockquad.quadrature.queries import Shifts, Times
-from launch import blockquad, on_ranks
+from launch import blockquad, on_running_ranks
 from references import decays, spectral, transfer
 
 SHIFTS, TIMES = np.array([1e-3, 2e-3j]), np.array([1e2, 1e4])
@@ -89,7 +89,7 @@ def test_the_direct_references_match_a_dense_eigendecomposition(ranks):
     matrix, ports = local_rows(operator.matrix()), operator.columns(problem.ports)
     operator.close()
     resolvents = spectral(matrix, ports, [lambda values, s=s: 1 / (values + s) for s in SHIFTS])
-    for shifts, times in [references()] if ranks == 1 else on_ranks(ranks, references):
+    for shifts, times in [references()] if ranks == 1 else on_running_ranks(ranks, references):
         assert np.allclose(shifts, resolvents, rtol=0, atol=1e-12)
         assert np.allclose(times, spectral(matrix, ports, decays(TIMES)), rtol=0, atol=1e-15)
 

@@ -41,14 +41,14 @@ def test_a_sounding_tends_to_the_resistivity_of_a_half_space(evaluate):
 
 def test_a_flown_line_is_level_over_a_half_space():
     """At a low induction number the quadrature of coplanar coils is ωμσr²/4 over √(1 + 4h²/r²)."""
-    grid = "grid={widths=[['10*40'], ['2*20'], ['6*10']], origin=[-200, -20, -30], padding=9, growth=1.8}"
+    grid = "grid={widths=[['20*20'], ['2*20'], ['6*10']], origin=[-200, -20, -20], padding=11, growth=1.6}"
     earth = HALF_SPACE.replace("100", "1e4")
     _, quadrature = drawn("airborne-line", grid, earth, "evaluate.frequencies=[100, 200]")
     for hertz, curve in zip((100, 200), quadrature.containers, strict=True):
         distances, ppm = curve.lines[0].get_data()
         np.testing.assert_allclose(distances.astype(float), 10 * np.arange(36), atol=1e-9)
         exact = 1e6 * 2 * np.pi * hertz * MU0 * 1e-4 * 16 / np.hypot(1, 60 / 8)
-        np.testing.assert_allclose(ppm.astype(float), exact, rtol=0.2)
+        np.testing.assert_allclose(ppm.astype(float), exact, rtol=0.03)
 
 
 def test_the_other_forms_of_a_line_and_of_one_pair():

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 
 import blockquad as bq
+from blockquad.grids.medium import MU0
 from launch import ROOT
 
 simpeg = pytest.importorskip("simpeg")
@@ -27,6 +28,8 @@ EARTH = MESH.cell_centers[:, 2] < 0
 MAPPING = simpeg.maps.ExpMap(MESH) * simpeg.maps.InjectActiveCells(MESH, EARTH, np.log(1e-8))
 MODEL = np.log(np.where(np.linalg.norm(MESH.cell_centers[EARTH] - [10, 0, -70], axis=1) < 35, 1.0, 0.1))
 BOTH = ("real", "imag")
+SECONDARY = np.r_[0:4, 10:14]
+"""The places of the secondary fields among the data of `survey`."""
 
 
 def survey():
@@ -45,16 +48,57 @@ def survey():
     )
 
 
-def test_the_data_and_their_derivatives_are_simpegs_own():
-    """The boundaries differ, and so does the primary field, which SimPEG has in closed form."""
-    ours, theirs = (
-        kind(MESH, survey=survey(), sigmaMap=MAPPING) for kind in (Simulation, fdem.Simulation3DElectricField)
+def data_and_change(simulation, model, earth):
+    """The data, and their derivative along a smooth change of the model, as two rows."""
+    change = np.exp(-np.sum((simulation.mesh.cell_centers[earth] - [0, 0, -50]) ** 2, axis=1) / 60**2)
+    fields = simulation.fields(model)
+    return np.array([simulation.dpred(model, fields), simulation.Jvec(model, change, fields)])
+
+
+def survey_on_the_mesh(mesh):
+    """That of `survey` with total fields. The dipole and the loop are currents on the mesh, as ours are."""
+    dipole, wire, loop, other_wire = survey().source_list
+    stations = dipole.receiver_list[0].locations
+    total = [fdem.receivers.PointMagneticFluxDensity(stations, "z", part) for part in BOTH]
+    weights = mesh.get_interpolation_matrix(dipole.location[None], "faces_z").toarray().ravel()
+    magnetisation = dipole.moment * weights / mesh.get_face_inner_product().diagonal()
+    angles = np.linspace(0, 2 * np.pi, 201)
+    circle = loop.location + loop.radius * np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    return fdem.Survey(
+        [
+            fdem.sources.RawVec_m(total, 500, -2j * np.pi * 500 * MU0 * magnetisation),
+            wire,
+            fdem.sources.LineCurrent(total, 500, location=circle, current=loop.current * loop.n_turns),
+            other_wire,
+        ]
     )
-    fields, v = theirs.fields(MODEL), np.exp(-np.sum((MESH.cell_centers[EARTH] - [0, 0, -50]) ** 2, axis=1) / 60**2)
-    pairs = [(ours.dpred(MODEL), theirs.dpred(MODEL, fields)), (ours.Jvec(MODEL, v), theirs.Jvec(MODEL, v, fields))]
-    for found, expected in pairs:
-        for part in np.split(np.array([found, expected]), [4, 6, 10, 14], axis=1):
-            assert np.linalg.norm(part[0] - part[1]) < 0.1 * np.linalg.norm(part[1])
+
+
+@pytest.mark.slow
+def test_the_data_and_their_derivatives_are_simpegs_own():
+    """Datum by datum. The two codes have different boundary conditions, so the boundary is far away."""
+    level = [(25, 4, -3), (25, 8), (25, 4, 3)]
+    mesh = discretize.TensorMesh([level, level, [(25, 3, -3), (25, 7), (25, 4, 3)]], origin=["C", "C", -1075])
+    earth = mesh.cell_centers[:, 2] < 0
+    mapping = simpeg.maps.ExpMap(mesh) * simpeg.maps.InjectActiveCells(mesh, earth, np.log(1e-8))
+    model = np.log(np.where(np.linalg.norm(mesh.cell_centers[earth] - [10, 0, -70], axis=1) < 35, 1.0, 0.1))
+    ours = Simulation(mesh, survey(), sigmaMap=mapping, solver_options={"entry_rtol": 1e-7})
+    theirs = fdem.Simulation3DElectricField(mesh, survey=survey_on_the_mesh(mesh), sigmaMap=mapping)
+    expected = data_and_change(theirs, model, earth)
+    coils = fdem.Survey(survey_on_the_mesh(mesh).source_list[::2])
+    expected[0, SECONDARY] -= fdem.Simulation3DElectricField(mesh, survey=coils, sigma=1e-8).dpred()
+    found = data_and_change(ours, model, earth)
+    np.testing.assert_allclose(found[0], expected[0], rtol=0.005)
+    np.testing.assert_allclose(found[1], expected[1], rtol=0.007)
+
+
+@pytest.mark.slow
+def test_simpegs_own_dipole_and_loop_mean_the_same():
+    """Their primary field is in closed form and ours is on the mesh, which on cells of 25 m makes up to 10%."""
+    coils = fdem.Survey(survey().source_list[::2])
+    found = data_and_change(Simulation(MESH, coils, sigmaMap=MAPPING), MODEL, EARTH)
+    expected = data_and_change(fdem.Simulation3DElectricField(MESH, survey=coils, sigmaMap=MAPPING), MODEL, EARTH)
+    np.testing.assert_allclose(found, expected, rtol=0.1)
 
 
 @pytest.mark.parametrize("name", ["sigmaMap", "rhoMap"])
@@ -225,6 +269,7 @@ def test_a_map_that_has_no_size():
     np.testing.assert_allclose(simulation.getJtJdiag(SIGMA), (rows**2).sum(axis=0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tiny_inversion_fits_its_data_and_finds_the_conductor(tmp_path):
     example = runpy.run_path(str(ROOT / "docs/inversion.py"))
     mesh, sigma, misfit = example["invert"](tiny=True)

@@ -14,7 +14,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.storage import checksum, seal
-from launch import blockquad, on_ranks
+from launch import blockquad, on_running_ranks
 
 PROBLEM = Path(__file__).with_name("samples") / "version1.toml"
 ROUTES = {
@@ -77,7 +77,7 @@ def write_checkpoints(folder):
 @pytest.fixture(scope="module")
 def checkpoints(tmp_path_factory):
     folder = tmp_path_factory.mktemp("checkpoints")
-    on_ranks(2, write_checkpoints, folder)
+    on_running_ranks(2, write_checkpoints, folder)
     return folder
 
 
@@ -100,7 +100,7 @@ def test_a_whole_checkpoint_resumes_and_a_damaged_one_is_refused(checkpoints, tm
             path = tmp_path / f"{route} {index}.h5"
             path.write_bytes(content)
             damaged.append((route, path))
-    for outcomes in on_ranks(ranks, resume_each, whole + damaged):
+    for outcomes in on_running_ranks(ranks, resume_each, whole + damaged):
         assert outcomes[: len(whole)] == [True] * len(whole)
         for (_, path), outcome in zip(damaged, outcomes[len(whole) :], strict=True):
             assert f"{path} is" in str(outcome) and "is damaged" in outcome and "remove it and run again" in outcome

@@ -7,7 +7,7 @@ import blockquad as bq
 from blockquad.em.earth.ground import placed
 from blockquad.em.survey.primary import primary
 from blockquad.model import ports_of
-from launch import blockquad
+from launch import blockquad, slow
 
 GRID = bq.Grid.padded([26, 18, 22], [50.0, 50, 20], 7, growth=1.7)
 SLOPE = bq.Layer(1e8, bottom=0, dip=5)
@@ -79,7 +79,7 @@ def test_resistive_rock_is_no_air():
     assert placed(granite, [wire], "port") == ([wire], [])
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, slow(3)])
 def test_a_model_file_in_utm_with_inactive_cells_and_a_table_of_stations(ranks, tmp_path):
     grid, shift = bq.Grid.padded([12, 9, 10], 33.3, 2, growth=2), np.array([512345.6, 6123456.7, 1200.1])
     x, _, z = np.meshgrid(*grid.centres, indexing="ij")

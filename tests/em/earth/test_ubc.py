@@ -85,6 +85,17 @@ def test_mangled_input_raises_only_our_error(tmp_path, mesh, model):
     assert values is None or values.shape == GRID.shape
 
 
+def test_files_that_discretize_wrote(tmp_path):
+    discretize = pytest.importorskip("discretize")
+    theirs = discretize.TensorMesh([[1, 2, 4], [3, 5], [2, 1, 1, 6]], origin=[10, -20, 30])
+    values = np.arange(1.0, 25)
+    theirs.write_UBC("mesh.msh", models={"model.con": values}, directory=str(tmp_path))
+    grid = read_mesh(tmp_path / "mesh.msh")
+    assert all(map(np.array_equal, grid.widths, theirs.h))
+    assert np.array_equal(grid.origin, theirs.origin)
+    assert np.array_equal(read_model(tmp_path / "model.con", grid), values.reshape(grid.shape, order="F"))
+
+
 @launch.needs_data
 @pytest.mark.parametrize("mesh, model", SHARED)
 def test_public_meshes_equal_those_of_discretize(mesh, model):

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 import blockquad as bq
 from blockquad.quadrature import contour
-from launch import ENVIRONMENT, on_ranks
-from plain_grids import direct_fields, hilly_survey, plain_maxwell, port_weights, rough_grid
+from launch import ENVIRONMENT, on_running_ranks
+from plain_grids import direct_fields, direct_sweep, hilly_survey, plain_maxwell, port_weights, rough_grid
 from plain_signals import modal_fields, mode_response
 
 MU = 0.3
@@ -72,7 +72,7 @@ def runs():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_bounds_hold_against_the_modes(ranks):
-    for model, (name, derivative, secondary, _) in zip(on_ranks(ranks, runs)[0], CASES, strict=True):
+    for model, (name, derivative, secondary, _) in zip(on_running_ranks(ranks, runs)[0], CASES, strict=True):
         exact = truth(name, derivative, secondary)
         assert model.converged
         for steps in np.unique(np.geomspace(1, model.steps, 5).round().astype(int)):
@@ -124,7 +124,7 @@ def some_fields():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_fields_of_a_switch_off_and_of_a_ramp(ranks):
-    (rates, amplitudes, vectors), found = modes(), on_ranks(ranks, some_fields)
+    (rates, amplitudes, vectors), found = modes(), on_running_ranks(ranks, some_fields)
     asked = [(bq.Waveform([0, 0], [1, 0]), [[0.05, 0.05], [0.2, 0.2]]), (WAVEFORMS["ramp"], GATES[3:])]
     for index in range(4):
         waveform, gates = asked[index // 2]
@@ -152,7 +152,7 @@ def direct_under_air():
     sigmas, (nodes, weights) = [operator.medium.at(operator.grid, axis, cells) for axis in range(3)], contour.rule(30)
 
     def ramp(time):
-        solves = [direct_fields(operator, sigmas, z / time, ports, everyone) for z in nodes]
+        solves = direct_sweep(operator, sigmas, nodes / time, ports, everyone)
         return time * np.tensordot(weights / nodes**2, solves, 1).real
 
     ends = np.array([[(ramp(t) - ramp(t + 1e-5)) / 1e-5 for t in gate] for gate in ([2e-6, 4e-6], [1e-3, 2e-3])])
@@ -164,7 +164,7 @@ def direct_under_air():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_bounds_hold_under_air_against_direct_solves(ranks):
-    gated, secondary = on_ranks(ranks, under_air)[0]
+    gated, secondary = on_running_ranks(ranks, under_air)[0]
     assert gated.converged and secondary.converged
     asked = {"times": gated.info["gates"], "waveform": bq.Waveform(**gated.info["waveform"]), "derivative": True}
     answers = [lambda model: model.transient(**asked), lambda model: model.frequency_response([30, 3000])]

@@ -12,8 +12,19 @@ import blockquad as bq
 from blockquad.api import sensitivities
 from blockquad.cli.main import main
 from blockquad.model import record_of
-from launch import blockquad, on_ranks
-from plain_derivatives import CHANGES, GRID, PORTS, RECEIVERS, SIGMA, curve_errors, differences, earth, switched
+from launch import blockquad, on_running_ranks, slow
+from plain_derivatives import (
+    CHANGES,
+    GRID,
+    PORTS,
+    RECEIVERS,
+    SIGMA,
+    curve_errors,
+    differences,
+    earth,
+    gated_rates,
+    switched,
+)
 from plain_grids import plain_diffusion, port_weights
 
 HERTZ, TIMES = [0, 30, 1000], [2e-5, 2e-4]
@@ -51,7 +62,7 @@ def truths():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_against_central_differences_and_the_transpose(ranks):
-    every = on_ranks(ranks, products)
+    every = on_running_ranks(ranks, products)
     for name, (converged, change, w, gradient) in every[0].items():
         assert converged and curve_errors(change, truths()[name]).max() < 0.01
         assert np.vdot(gradient, CHANGES["noise"]) == pytest.approx(np.vdot(w, change).real, rel=1e-8)
@@ -72,9 +83,11 @@ def test_several_poles_and_a_repeating_current():
     }
     asked |= {"receivers": RECEIVERS[1:2], "derivative": True, "rtol": 1e-7}
     v = CHANGES["blob"] * (SIGMA > 1e-8)
-    jacobian, *ends = (bq.jacobian(earth(SIGMA * np.exp(step * v)), PORTS[1:2], **asked) for step in (0, 0.03, -0.03))
+    jacobian = bq.jacobian(earth(), PORTS[1:2], **asked)
     assert len(jacobian.model.info["poles"]) > 1
-    assert curve_errors(jacobian.jvec(v), (ends[0].data.value - ends[1].data.value) / 0.06).max() < 0.01
+    # The earth forgets a change of the current within 0.1 s. So only the last ramp matters, and no earlier cycle.
+    truth = gated_rates(v, bq.Waveform([-1e-6, 0], [1, 0]), asked["times"], PORTS[1:2], RECEIVERS[1:2])
+    np.testing.assert_allclose(jacobian.jvec(v), truth, rtol=1e-4)
 
 
 FLAT = bq.Grid.padded([9, 8], 1.0, 1)
@@ -101,7 +114,7 @@ def test_diffusion_with_its_receivers_in_groups(ranks):
         return [np.einsum("km,mr,mp->krp", one, taps, taps[:, :2]) for one in functions]
 
     for (value, change, gradient), own, up, down in zip(
-        on_ranks(ranks, flat_products)[0], *map(exact, (0, 1e-4, -1e-4)), strict=True
+        on_running_ranks(ranks, flat_products)[0], *map(exact, (0, 1e-4, -1e-4)), strict=True
     ):
         np.testing.assert_allclose(value, own, rtol=1e-6, atol=1e-12)
         assert curve_errors(change, (up - down) / 2e-4).max() < 1e-3
@@ -113,10 +126,12 @@ def test_many_sources_have_derivatives_where_they_have_data():
     flown, coils = ([bq.MagneticDipole([x + dx, 0, 130], "z") for x in line] for dx in (0, 8))
     asked = {"frequencies": [1e3], "secondary": True, "entry_rtol": 1e-6}
     whole = bq.jacobian(earth(), flown, receivers=coils, **asked)
-    few = bq.jacobian(earth(), flown[-2:], receivers=coils[-2:], **asked)
     change, w = whole.jvec(CHANGES["blob"]), random_like(whole.data.value)
     assert np.array_equal(np.isnan(change), np.isnan(whole.data.value)) and whole.linear_operator().shape[0] == 68
-    assert change[0, -1, -1] == pytest.approx(few.jvec(CHANGES["blob"])[0, -1, -1], rel=1e-2)
+    # The primary field does not depend on the earth, so the secondary field changes as the total one does.
+    truth = differences(CHANGES["blob"], [2j * np.pi * 1e3], flown, coils)
+    has_data = ~np.isnan(change)
+    np.testing.assert_allclose(change[has_data], truth[has_data], rtol=5e-4)
     assert np.vdot(whole.jtvec(w), CHANGES["blob"]) == pytest.approx(np.nansum(w.conj() * change).real, rel=1e-8)
 
 
@@ -165,7 +180,7 @@ evaluate.frequencies = [10, 100]
 
 
 @pytest.mark.filterwarnings("ignore::blockquad.errors.AccuracyWarning")
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [slow(1), 2])
 def test_the_command_line_writes_them_for_paraview_and_draws_a_slice(ranks, tmp_path):
     (tmp_path / "land.toml").write_text(PROBLEM)
     process = blockquad("run", "land.toml", "--sensitivity", "s.h5", "--entry", "E1:Tx", ranks=ranks, cwd=tmp_path)

@@ -10,7 +10,7 @@ import blockquad as bq
 from blockquad.em.survey.couplings import fastest_couplings
 from blockquad.em.survey.grouping import groups_of
 from blockquad.grids.medium import MU0
-from launch import on_ranks
+from launch import on_running_ranks
 from plain_grids import direct_fields
 
 GRID = bq.Grid.padded([16, 7, 8], 20.0, 2, growth=2.5)
@@ -61,7 +61,7 @@ def check(model, name):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_couplings_that_are_given_are_right(ranks):
-    for name, model in on_ranks(ranks, surveys)[0].items():
+    for name, model in on_running_ranks(ranks, surveys)[0].items():
         found, count = check(model, name), len(SURVEYS[name][1])
         wanted = np.eye(count, dtype=bool) if name == "flown" else True
         assert model.converged and model.info["couplings"] == ("pairs" if name == "flown" else "receivers")
@@ -106,12 +106,12 @@ def resumed(name, path, rtol):
 @pytest.mark.parametrize("name", ["flown", "more receivers"])
 def test_a_checkpoint_keeps_the_groups_that_are_done(name, tmp_path):
     path, steps = str(tmp_path / "line.h5"), survey(name).steps
-    early = on_ranks(2, interrupted, name, path, int(0.4 * steps))[0]
+    early = on_running_ranks(2, interrupted, name, path, int(0.4 * steps))[0]
     assert not early.converged and np.isinf(check(early, name).error).all()
     seen = []
     model = survey(name, output=path, resume=True, progress=lambda at, _: seen.append(at))
     assert model.converged and min(seen) >= early.steps and abs(model.steps - steps) <= 2
-    finer = on_ranks(3, resumed, name, path, 1e-7)[0]
+    finer = on_running_ranks(3, resumed, name, path, 1e-7)[0]
     assert finer.converged and check(finer, name).error.max() < check(model, name).error.max()
     with pytest.raises(bq.InputError, match="differs in its couplings"):
         survey(name, output=path, resume=True, couplings="all")

@@ -228,7 +228,7 @@ def test_a_mass_lines_up_with_its_operator(tmp_path):
         name: [written(tmp_path, content, f"{at}-{side}") for side, content in enumerate(pair)]
         for at, (name, pair) in enumerate(files.items())
     }
-    results = launch.on_ranks(2, load_masses, pairs)
+    results = launch.on_running_ranks(2, load_masses, pairs)
     for name in good:
         mass = sp.vstack([result[name] for result in results]).toarray()
         assert np.array_equal(mass, consistent if name == "consistent" else lumped), name

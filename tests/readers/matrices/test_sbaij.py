@@ -38,7 +38,7 @@ def write_and_load(folder):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_the_upper_triangle_is_mirrored_and_nothing_else_is(tmp_path, ranks):
-    results = launch.on_ranks(ranks, write_and_load, str(tmp_path))
+    results = launch.on_running_ranks(ranks, write_and_load, str(tmp_path))
     for name, (values, _) in STORED.items():
         file = read_matrix(str(tmp_path / name))
         assert np.array_equal(file.matrix.toarray(), values), name

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from blockquad.krylov.kernels import native
-from launch import COMMAND, ENVIRONMENT, ROOT, blockquad
+from launch import COMMAND, ENVIRONMENT, ROOT, blockquad, slow
 
 
 def line(report, topic):
@@ -13,7 +13,7 @@ def line(report, topic):
     return " ".join(" ".join(re.findall(rf"^{topic} .*(?:\n .*)*", report, re.MULTILINE)).split())
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [slow(1), 3])
 def test_a_working_installation_is_reported_once(ranks):
     process = blockquad("doctor", ranks=ranks)
     report = process.stdout

@@ -36,14 +36,14 @@ def is_refused(arguments, cause, ranks):
     assert cause in process.stderr
 
 
-@pytest.mark.parametrize(("flags", "size"), [(["--set", "grid.cells=[120,80]"], 9_401), slow([], 89_401)])
-def test_the_shipped_diffusion_problem(flags, size):
+@pytest.mark.parametrize(("flags", "size", "shift"), [(SMALL[1:], 9_401, 0.05), slow([], 89_401, 1e-3)])
+def test_the_shipped_diffusion_problem(flags, size, shift):
     output = succeeds("diffusion2d", *flags, ranks=2).stdout
     model = bq.load("diffusion2d.h5")
     assert model.info["n"] == size and model.converged and model.info["kernel"] == "stencil"
     assert model.info["problem"] == blockquad("problems", "diffusion2d").stdout
     assert output.count(f"n = {size:,}") == 1 and "relative bound" in output and "\r" not in output
-    assert f"{model.resolvent([1e-3]).value[0, 1, 0]:.9e}" in output
+    assert f"{model.resolvent([shift]).value[0, 1, 0]:.9e}" in output
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -129,7 +129,9 @@ def test_a_terminal_gets_a_bar(ranks):
     assert (b"\r[#" in output) == passes_it_on and b"converged" in output
 
 
-@pytest.mark.parametrize("arguments", [["maxwell3d"], ["grid.mtx", "--rows", "0", "--shifts", "1", "--pole", "auto"]])
+@pytest.mark.parametrize(
+    "arguments", [["maxwell3d"], slow(["grid.mtx", "--rows", "0", "--shifts", "1", "--pole", "auto"])]
+)
 def test_a_dry_run_forecasts_and_writes_nothing(arguments):
     output = succeeds(*arguments, "--dry-run", ranks=2).stdout
     assert all(output.count(f"\n{word} ") == 1 for word in ("memory", "steps", "time"))

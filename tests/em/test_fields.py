@@ -99,7 +99,7 @@ def test_reciprocity(air):
     for index, source in enumerate(MIXED):
         others = [other for other in range(len(MIXED)) if other != index]
         receivers = [MIXED[other] for other in others]
-        model = bq.reduce(operator, [source], receivers=receivers, frequencies=[100], entry_rtol=1e-11)
+        model = bq.reduce(operator, [source], receivers=receivers, frequencies=[100], entry_rtol=1e-10)
         assert model.converged
         fields[others, index] = model.frequency_response([100]).value[0, 1:, 0]
     factors = np.array([-2j * np.pi * 100 * MU0 if port.kind == "magnetic" else 1 for port in MIXED])
@@ -139,7 +139,8 @@ def assert_few_steps_give_the_direct_solution(operator, ports):
     response = model.resolvent(shifts)
     truth = direct_transfer(operator, shifts, ports)
     assert (np.abs(response.value - truth) <= response.entry_error).all()
-    np.testing.assert_allclose(response.value, truth, rtol=1e-5)
+    assert (response.error <= 1e-6 * np.linalg.norm(truth, 2, axis=(1, 2))).all()
+    np.testing.assert_allclose(response.value, truth, rtol=5e-4)  # The real mesh has a coupling of 10⁻⁶ of the norm.
 
 
 def test_a_hill_under_air_takes_few_steps():

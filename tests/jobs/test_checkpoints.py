@@ -106,7 +106,8 @@ def test_the_wall_time_needs_no_signal(unbroken):
     assert_same_result(unbroken)
 
 
-@pytest.mark.parametrize("pole", [slow("none"), "0.1"])
+@pytest.mark.slow
+@pytest.mark.parametrize("pole", ["none", "0.1"])
 def test_resume_to_a_tighter_tolerance_and_on_to_fields(unbroken, pole):
     assert blockquad(*PROBLEM, "--resume", "--pole", pole, "--set", "solver.rtol=1e-2", ranks=3).returncode == 0
     coarse = bq.load("out.h5").steps

@@ -11,7 +11,7 @@ from blockquad.quadrature.queries import Times
 from blockquad.readers.matrices.read import read_matrix
 from blockquad.runtime import PETSc
 from blockquad.solvers import amg, cholesky
-from launch import DATA, needs_data, on_ranks, on_running_ranks
+from launch import DATA, needs_data, on_ranks, on_running_ranks, slow
 from references import (
     as_matrices,
     assert_bounded,
@@ -140,7 +140,7 @@ def without_mumps():
     return bq.reduce(matrix, units(200, [20, 150]), mass=mass, shifts=[1, 100j])
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, slow(3)])
 def test_petscs_own_cholesky_stands_in_for_mumps(ranks):
     model, (matrix, mass) = on_ranks(ranks, without_mumps)[0], rod(200)
     assert model.converged

@@ -18,7 +18,7 @@ def passed_around():
 
     collective.SMALL_MESSAGE = pkl5._bigmpi.blocksize = 4096
     comm = Limited(MPI.COMM_WORLD)
-    found = [collective.decided(comm, lambda n=n: {"a": np.arange(n * 1.0), "b": "x" * n}) for n in (3, 30_001)]
+    found = [collective.on_root(comm, lambda n=n: {"a": np.arange(n * 1.0), "b": "x" * n}) for n in (3, 30_001)]
     for one in found:
         one["a"] += 1
     return found, collective.gathered(comm, np.full(10_000, comm.rank))

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import blockquad as bq
 from blockquad.grids.medium import MU0
-from launch import ROOT
+from launch import ROOT, slow
 
 simpeg = pytest.importorskip("simpeg")
 # The meshes are rough, to be quick. Any other doubt about the accuracy fails a test.
@@ -101,7 +101,7 @@ def test_simpegs_own_dipole_and_loop_mean_the_same():
     np.testing.assert_allclose(found, expected, rtol=0.1)
 
 
-@pytest.mark.parametrize("name", ["sigmaMap", "rhoMap"])
+@pytest.mark.parametrize("name", ["sigmaMap", slow("rhoMap")])
 def test_the_derivatives_through_a_map(name):
     mapping = MAPPING if name == "sigmaMap" else simpeg.maps.ReciprocalMap(MESH) * MAPPING
     simulation = Simulation(MESH, survey(), **{name: mapping}, solver_options={"entry_rtol": 1e-7})

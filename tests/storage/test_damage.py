@@ -14,7 +14,7 @@ import pytest
 
 import blockquad as bq
 from blockquad.storage import checksum, seal
-from launch import blockquad, on_running_ranks
+from launch import blockquad, on_running_ranks, slow
 
 PROBLEM = Path(__file__).with_name("samples") / "version1.toml"
 ROUTES = {
@@ -91,7 +91,7 @@ def resume_each(cases):
     return outcomes
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, slow(2), slow(3)])
 def test_a_whole_checkpoint_resumes_and_a_damaged_one_is_refused(checkpoints, tmp_path, ranks):
     whole = [(route, shutil.copy(checkpoints / f"{route}.h5", tmp_path)) for route in ROUTES]
     damaged = []
@@ -186,23 +186,24 @@ def test_the_checksum_tells_every_change_of_one_or_two_bits_and_every_order():
 
 @pytest.mark.filterwarnings("ignore:the grid is too")
 def test_a_damaged_pass_for_the_fields_begins_again(tmp_path, caplog):
-    from blockquad.jobs.controller import Keeper
+    from blockquad.jobs.controller import RunController
     from blockquad.krylov.second_pass import SecondPass
+    from blockquad.krylov.stop_reason import StopReason
 
     def fields(**options):
         overrides = ["evaluate.times=[]", "solver.pole='none'", "solver.rtol=1e-10"]
         caplog.clear()
         bq.run(PROBLEM, overrides=overrides, output=tmp_path / "out.h5", fields=tmp_path / "u.h5", **options)
 
-    def stop_in_the_pass(keeper, outlook):
-        return isinstance(keeper._run, SecondPass) and outlook.steps > 10
+    def stop_in_the_pass(controller, report):
+        return isinstance(controller._run, SecondPass) and report.steps > 10
 
     caplog.set_level(logging.INFO, "blockquad")
     saved = tmp_path / "out.h5.pass"
     fields()
     wanted = shutil.move(tmp_path / "u.h5", tmp_path / "wanted.h5")
     with (
-        mock.patch.multiple(Keeper, hear=stop_in_the_pass, pause=lambda _: "signal"),
+        mock.patch.multiple(RunController, on_step=stop_in_the_pass, pause=lambda _: StopReason.SIGNAL),
         pytest.warns(bq.AccuracyWarning, match="stopped the pass"),
     ):
         fields(resume=True)

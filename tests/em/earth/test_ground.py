@@ -34,7 +34,7 @@ def test_wires_on_a_slope_read_the_half_space(blend, limit):
     assert any("moved down to the ground" in note for note in model.info["notes"]) != blend
 
 
-@pytest.mark.parametrize("x", [-255, -210, -160, -140, -110])
+@pytest.mark.parametrize("x", [slow(-255), -210, slow(-160), -140, slow(-110)])
 def test_so_do_dipoles_wherever_they_lie_among_its_steps(x):
     dipoles = [bq.ElectricDipole([at, 0], [0, -5], height=0) for at in (x, x + 400)]
     for blend, limit in ((False, 0.45), (True, 0.1)):  # At the brink of a step, the cells' shape is the error.
@@ -128,7 +128,7 @@ def test_inactive_cells_of_an_array(bad):
 
 
 @pytest.mark.parametrize(("contrast", "face", "blend"), [(0.1, 0, False), (30, 0, False), (0.1, 4, True)])
-@pytest.mark.parametrize("axis", [0, 2])
+@pytest.mark.parametrize("axis", [slow(0), 2])
 def test_the_normal_field_on_both_sides_of_a_jump(contrast, face, blend, axis):
     """At DC an image gives it. The sensor as a source must give the same, by reciprocity."""
     grid, normal, along = bq.Grid.padded([32, 32, 32], 10.0, 8, growth=1.5), np.eye(3)[axis], np.eye(3)[1]

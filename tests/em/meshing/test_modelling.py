@@ -35,6 +35,7 @@ def test_python_gets_the_grids_warnings():
         assert seen[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_displacement_currents_get_a_warning_where_empymod_finds_that_they_matter():
     empymod = pytest.importorskip("empymod")
     changes = {True: [], False: []}

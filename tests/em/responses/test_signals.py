@@ -38,9 +38,22 @@ def spectrum(random, decades):
     return rates, amplitudes, UnitConversion(1.0, ELECTRIC, static, 4e-16 * np.abs(terms))
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.booleans(), st.booleans(), st.sampled_from([None, 1.0, 300.0]))
 def test_bounds_hold_at_every_step_down_to_the_floor(seed, derivative, secondary, pole):
+    assert_bounds_hold_at_every_step(seed, derivative, secondary, pole)
+
+
+@pytest.mark.parametrize(
+    ("seed", "derivative", "secondary", "pole"),
+    [(0, False, False, None), (1, True, True, None), (2, True, False, 1.0), (3, False, True, 300.0)],
+)
+def test_bounds_hold_for_each_kind_of_question(seed, derivative, secondary, pole):
+    assert_bounds_hold_at_every_step(seed, derivative, secondary, pole)
+
+
+def assert_bounds_hold_at_every_step(seed, derivative, secondary, pole):
     random = np.random.default_rng(seed)
     waveform, gates = random_waveform(random)
     rates, amplitudes, medium = spectrum(random, 12 if pole else 5)

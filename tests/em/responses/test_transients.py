@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import blockquad as bq
 from blockquad.quadrature import contour
-from launch import ENVIRONMENT, on_running_ranks
+from launch import ENVIRONMENT, on_running_ranks, slow
 from plain_grids import direct_fields, direct_sweep, hilly_survey, plain_maxwell, port_weights, rough_grid
 from plain_signals import modal_fields, mode_response
 
@@ -70,7 +70,7 @@ def runs():
     ]  # fmt: skip
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, slow(2), slow(3)])
 def test_bounds_hold_against_the_modes(ranks):
     for model, (name, derivative, secondary, _) in zip(on_running_ranks(ranks, runs)[0], CASES, strict=True):
         exact = truth(name, derivative, secondary)

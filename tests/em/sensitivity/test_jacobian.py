@@ -11,6 +11,7 @@ import scipy.linalg
 import blockquad as bq
 from blockquad.api import sensitivities
 from blockquad.cli.main import main
+from blockquad.em.sensitivity.maps import Maps
 from blockquad.model import record_of
 from launch import blockquad, on_running_ranks, slow
 from plain_derivatives import (
@@ -42,13 +43,10 @@ def random_like(value, seed=1):
     return (parts[0] + 1j * parts[1]) / np.maximum(np.abs(np.nan_to_num(value)), 1e-3 * np.nanmedian(np.abs(value)))
 
 
-def products():
-    found = {}
-    for name, asked in ASKED.items():
-        jacobian = bq.jacobian(earth(), PORTS, receivers=RECEIVERS, **asked)
-        w = random_like(jacobian.data.value)
-        found[name] = jacobian.model.converged, jacobian.jvec(CHANGES["noise"]), w, jacobian.jtvec(w)
-    return found
+def products(name):
+    jacobian = bq.jacobian(earth(), PORTS, receivers=RECEIVERS, **ASKED[name])
+    w = random_like(jacobian.data.value)
+    return jacobian.model.converged, jacobian.jvec(CHANGES["noise"]), w, jacobian.jtvec(w)
 
 
 @functools.cache
@@ -60,13 +58,21 @@ def truths():
     }
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_against_central_differences_and_the_transpose(ranks):
-    every = on_running_ranks(ranks, products)
-    for name, (converged, change, w, gradient) in every[0].items():
-        assert converged and curve_errors(change, truths()[name]).max() < 0.01
-        assert np.vdot(gradient, CHANGES["noise"]) == pytest.approx(np.vdot(w, change).real, rel=1e-8)
-        assert not gradient[SIGMA == 1e-8].any() and np.array_equal(every[-1][name][3], gradient)
+@pytest.mark.parametrize(
+    ("name", "ranks"),
+    [
+        *((name, 1) for name in ASKED),
+        ("frequency", 2),
+        ("frequency", 3),
+        *(slow(name, ranks) for name in ("impulse", "off", "gates") for ranks in (2, 3)),
+    ],
+)
+def test_against_central_differences_and_the_transpose(name, ranks):
+    every = on_running_ranks(ranks, products, name)
+    converged, change, w, gradient = every[0]
+    assert converged and curve_errors(change, truths()[name]).max() < 0.01
+    assert np.vdot(gradient, CHANGES["noise"]) == pytest.approx(np.vdot(w, change).real, rel=1e-8)
+    assert not gradient[SIGMA == 1e-8].any() and np.array_equal(every[-1][3], gradient)
 
 
 def test_the_error_follows_the_root_of_the_tolerance():
@@ -213,7 +219,7 @@ def test_negative_indices_count_from_the_last_receiver_and_the_last_source(tmp_p
     jacobian = bq.jacobian(bq.Diffusion2D(FLAT, CELLS), ports[:2], receivers=ports[2:], times=[1])
     for entry in [(-1, -1), np.array([2, 1]), ("c", -1), "c:b"]:
         jacobian.save(tmp_path / "s.h5", entry=entry)
-        maps = record_of(bq.load(tmp_path / "s.h5")).maps
+        maps = record_of(bq.load(tmp_path / "s.h5")).attachments[Maps.key]
         assert tuple(maps.entry) == ("c", "b") and np.array_equal(maps.datum[0], jacobian.sensitivity(-1, "c", "b"))
     for entry, message in [
         ((0, 2), "no source 2"),

@@ -10,8 +10,8 @@ import blockquad as bq
 from blockquad.em.survey.couplings import fastest_couplings
 from blockquad.em.survey.grouping import groups_of
 from blockquad.grids.medium import MU0
-from launch import on_running_ranks
-from plain_grids import direct_fields
+from launch import on_running_ranks, slow
+from plain_grids import direct_fields, direct_sweep
 
 GRID = bq.Grid.padded([16, 7, 8], 20.0, 2, growth=2.5)
 SIGMA = 10 ** np.random.default_rng(0).uniform(-2, -1, GRID.shape)
@@ -36,8 +36,8 @@ def survey(name, **options):
     return bq.reduce(bq.Maxwell3D(GRID, sigma), ports, receivers=receivers, **{"frequencies": HERTZ} | own | options)
 
 
-def surveys():
-    return {name: survey(name, rtol=1e-5) for name in SURVEYS}
+def surveys(names):
+    return {name: survey(name, rtol=1e-5) for name in names}
 
 
 @functools.cache
@@ -45,9 +45,7 @@ def truth(name):
     sigma, ports, receivers, _ = SURVEYS[name]
     moments = [port.current * port.length if isinstance(port, bq.Wire) else port.moment or 1 for port in ports]
     operator = bq.Maxwell3D(GRID, sigma)
-    return moments * np.array(
-        [direct_fields(operator, 3 * [sigma], 2j * np.pi * f, ports, ports + receivers) for f in HERTZ]
-    )
+    return moments * direct_sweep(operator, 3 * [sigma], 2j * np.pi * np.array(HERTZ), ports, ports + receivers)
 
 
 def check(model, name):
@@ -59,9 +57,15 @@ def check(model, name):
     return found
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_the_couplings_that_are_given_are_right(ranks):
-    for name, model in on_running_ranks(ranks, surveys)[0].items():
+MAIN = ["towed under air", "flown"]
+OTHERS = [name for name in SURVEYS if name not in MAIN]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "names"), [(1, MAIN + OTHERS), (2, MAIN), (3, MAIN), slow(2, OTHERS), slow(3, OTHERS)]
+)
+def test_the_couplings_that_are_given_are_right(ranks, names):
+    for name, model in on_running_ranks(ranks, surveys, names)[0].items():
         found, count = check(model, name), len(SURVEYS[name][1])
         wanted = np.eye(count, dtype=bool) if name == "flown" else True
         assert model.converged and model.info["couplings"] == ("pairs" if name == "flown" else "receivers")
@@ -72,7 +76,7 @@ def test_the_couplings_that_are_given_are_right(ranks):
             check(model.truncated(steps), name)
 
 
-@pytest.mark.parametrize("name", ["towed", "flown"])
+@pytest.mark.parametrize("name", [slow("towed"), "flown"])
 def test_transients_and_static_fields_are_those_of_one_block(name, tmp_path):
     survey(name, frequencies=None, times=[1e-4], entry_rtol=1e-4).save(tmp_path / "groups.h5")
     grouped, whole = bq.load(tmp_path / "groups.h5"), survey(name, frequencies=None, times=[1e-4], couplings="all")
@@ -103,7 +107,7 @@ def resumed(name, path, rtol):
     return survey(name, output=path, resume=True, rtol=rtol)
 
 
-@pytest.mark.parametrize("name", ["flown", "more receivers"])
+@pytest.mark.parametrize("name", ["flown", slow("more receivers")])
 def test_a_checkpoint_keeps_the_groups_that_are_done(name, tmp_path):
     path, steps = str(tmp_path / "line.h5"), survey(name).steps
     early = on_running_ranks(2, interrupted, name, path, int(0.4 * steps))[0]

@@ -174,7 +174,7 @@ def test_no_changed_byte_crashes_the_matlab_reader(tmp_path):
 
 
 def test_the_readers_do_not_start_mpi():
-    code = "import sys, blockquad.readers.graphs.edges, blockquad.readers.ubc; sys.exit('mpi4py.MPI' in sys.modules)"
+    code = "import sys, blockquad.networks.readers.edges, blockquad.em.earth.ubc; sys.exit('mpi4py.MPI' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

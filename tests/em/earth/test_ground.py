@@ -7,7 +7,7 @@ import blockquad as bq
 from blockquad.em.earth.ground import placed
 from blockquad.em.survey.primary import primary
 from blockquad.model import ports_of
-from launch import blockquad
+from launch import blockquad, slow
 
 GRID = bq.Grid.padded([26, 18, 22], [50.0, 50, 20], 7, growth=1.7)
 SLOPE = bq.Layer(1e8, bottom=0, dip=5)
@@ -34,7 +34,7 @@ def test_wires_on_a_slope_read_the_half_space(blend, limit):
     assert any("moved down to the ground" in note for note in model.info["notes"]) != blend
 
 
-@pytest.mark.parametrize("x", [-255, -210, -160, -140, -110])
+@pytest.mark.parametrize("x", [slow(-255), -210, slow(-160), -140, slow(-110)])
 def test_so_do_dipoles_wherever_they_lie_among_its_steps(x):
     dipoles = [bq.ElectricDipole([at, 0], [0, -5], height=0) for at in (x, x + 400)]
     for blend, limit in ((False, 0.45), (True, 0.1)):  # At the brink of a step, the cells' shape is the error.
@@ -79,7 +79,7 @@ def test_resistive_rock_is_no_air():
     assert placed(granite, [wire], "port") == ([wire], [])
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, slow(3)])
 def test_a_model_file_in_utm_with_inactive_cells_and_a_table_of_stations(ranks, tmp_path):
     grid, shift = bq.Grid.padded([12, 9, 10], 33.3, 2, growth=2), np.array([512345.6, 6123456.7, 1200.1])
     x, _, z = np.meshgrid(*grid.centres, indexing="ij")
@@ -128,7 +128,7 @@ def test_inactive_cells_of_an_array(bad):
 
 
 @pytest.mark.parametrize(("contrast", "face", "blend"), [(0.1, 0, False), (30, 0, False), (0.1, 4, True)])
-@pytest.mark.parametrize("axis", [0, 2])
+@pytest.mark.parametrize("axis", [slow(0), 2])
 def test_the_normal_field_on_both_sides_of_a_jump(contrast, face, blend, axis):
     """At DC an image gives it. The sensor as a source must give the same, by reciprocity."""
     grid, normal, along = bq.Grid.padded([32, 32, 32], 10.0, 8, growth=1.5), np.eye(3)[axis], np.eye(3)[1]

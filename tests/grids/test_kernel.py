@@ -5,7 +5,7 @@ import pytest
 
 import kernel_checks
 from blockquad.krylov.kernels import native
-from launch import on_ranks
+from launch import on_ranks, slow
 
 pytestmark = pytest.mark.skipif(not native.available(), reason="the C kernels are not built")
 
@@ -72,7 +72,7 @@ def differences_when_cut(parts):
     return differences(cases + ([((9, 27), 2), ((2, 17), 7), ((40, 50), 1)] if parts[1] == 1 else []))
 
 
-@pytest.mark.parametrize("parts", [(1, 1, 2), (1, 1, 3), (2, 2, 1), (2, 1, 2), (2, 2, 2)], ids=str)
+@pytest.mark.parametrize("parts", [(1, 1, 2), (1, 1, 3), slow((2, 2, 1)), slow((2, 1, 2)), slow((2, 2, 2))], ids=str)
 def test_boxes_that_are_cut_along_any_axes(parts):
     for found in on_ranks(int(np.prod(parts)), differences_when_cut, parts):
         assert {case: value for case, value in found.items() if not value < 1e-12} == {}

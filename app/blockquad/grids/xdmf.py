@@ -43,7 +43,9 @@ def _layout_of_fields(grid: Grid) -> Layout:
 
 
 def path_of(hdf5_path: PathLike) -> Path:
-    return Path(hdf5_path).with_suffix(".xdmf")
+    """That of the XDMF file beside it. A path with no name, such as ".", is left for the caller to refuse."""
+    path = Path(hdf5_path)
+    return path.with_suffix(".xdmf") if path.name else path
 
 
 def part_names(is_complex: bool) -> tuple[str, ...]:

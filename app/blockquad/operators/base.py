@@ -56,11 +56,39 @@ class Operator(ABC):
         """A as a distributed matrix, built on the first call and owned by the operator. Collective."""
 
     def stiffness(self) -> PETSc.Mat:
-        """A before a diagonal mass was scaled into it, if there was such a matrix, and else `matrix`. Collective."""
+        """Return A before a diagonal mass was scaled into it.
+
+        Collective.
+
+        Returns
+        -------
+        petsc4py.PETSc.Mat, shape (size, size)
+            The operator owns it. A grid operator keeps no such matrix, and returns `matrix`.
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> operator = bq.Diffusion2D(bq.Grid.padded([4, 4]), 1.0)
+        >>> operator.stiffness() is operator.matrix()
+        True
+        >>> operator.close()
+        """
         return self.matrix()
 
     def mass(self) -> PETSc.Mat | None:
-        """The mass matrix, with the row distribution of `matrix`, if there is one that could not be scaled away."""
+        """Return the mass matrix, if there is one that could not be scaled into A.
+
+        Returns
+        -------
+        petsc4py.PETSc.Mat of shape (size, size), or None
+            With the row distribution of `matrix`. A grid operator's mass is diagonal, so it returns None.
+
+        Examples
+        --------
+        >>> import blockquad as bq
+        >>> bq.Diffusion2D(bq.Grid.padded([4, 4]), 1.0).mass() is None
+        True
+        """
         return None
 
     def row_mass(self, rows: np.ndarray) -> np.ndarray:

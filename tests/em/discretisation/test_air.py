@@ -14,7 +14,7 @@ from blockquad.grids.solver import GridSolver
 from blockquad.model import conversion_of_model, reduction_of
 from blockquad.runtime import PETSc
 from blockquad.solvers.direct import DirectSolver
-from launch import DATA, needs_data, on_ranks
+from launch import DATA, needs_data, on_ranks, slow
 from plain_grids import direct_transfer, hilly_survey
 from references import as_matrices, assert_bounded, decays, diffusion_case, spectral, transfer, worst_at_any_step
 
@@ -64,7 +64,7 @@ def surveys():
 truth = functools.cache(lambda air=1e-8: direct_transfer(hilly_survey(air=air)[0], SHIFTS, *hilly_survey()[1:]))
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, slow(2), 3])
 def test_bounds_hold_at_every_step_whatever_the_solves_do(ranks):
     for (solver, name), model in on_ranks(ranks, surveys)[0].items():
         assert model.info["pole_solver"] == solver
@@ -105,13 +105,13 @@ def test_air_costs_the_solves_no_digits():
 
 
 def test_late_times_of_a_passive_coil():
-    grid = bq.Grid.padded([18, 18, 18], 10.0, 7, growth=2.2)
+    grid = bq.Grid.padded([32, 32, 32], 10.0, 14, growth=1.5)
     operator = bq.Maxwell3D(grid, bq.Medium(1e-3, [bq.Layer(1e-8, bottom=0)]))
     loop = bq.Loop([[-20, -20, 0], [20, -20, 0], [20, 20, 0], [-20, 20, 0]])
     coils = [bq.MagneticDipole([x, 0, 0], "z") for x in (0, 5, 10)]
     model = bq.reduce(operator, [loop], receivers=coils, times=[1e-5, 1e-3], entry_rtol=1e-3)
     late = (1e-3 * 4e-7 * np.pi) ** 1.5 / (20 * np.pi**1.5 * 1e-3**2.5)  # over a half-space
-    assert model.converged and model.transient([1e-3]).value[0, 1, 0] == pytest.approx(late, rel=0.25)
+    assert model.converged and model.transient([1e-3]).value[0, 1, 0] == pytest.approx(late, rel=0.012)
 
 
 def diffusion_models():
@@ -120,7 +120,7 @@ def diffusion_models():
     ]
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, slow(3)])
 def test_diffusion(ranks):
     matrix, ports = as_matrices(*diffusion_case())
     for model in on_ranks(ranks, diffusion_models)[0]:

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import kernel_checks
 from blockquad.krylov.kernels import native
-from launch import on_ranks
+from launch import on_ranks, slow
 
 pytestmark = pytest.mark.skipif(not native.available(), reason="the C kernels are not built")
 
@@ -86,7 +86,8 @@ def differences_with_wide_indices(cases):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "function"), [(1, differences), (2, differences), (3, differences), (2, differences_with_wide_indices)]
+    ("ranks", "function"),
+    [(1, differences), (2, differences), (3, differences), slow(2, differences_with_wide_indices)],
 )
 def test_every_call_matches_numpy(ranks, function):
     for found in on_ranks(ranks, function, CASES):

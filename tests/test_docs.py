@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import blockquad as bq
-from launch import DATA, ENVIRONMENT, ROOT, launcher, needs_data
+from launch import DATA, ENVIRONMENT, ROOT, launcher, needs_data, slow
 from references import assert_bounded, laplacian_2d, transfer, units
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,9 +26,9 @@ def blocks(page, language):
     ("page", "ranks"),
     [
         ("README.md", 1),
-        ("docs/python.md", 3),
+        slow("docs/python.md", 3),
         ("docs/matrices.md", 1),
-        ("docs/geophysics.md", 1),
+        slow("docs/geophysics.md", 1),
         ("docs/inversion.md", 2),
     ],
 )
@@ -55,6 +55,7 @@ def test_the_walks_through_the_command_line(tmp_path):
     walk_through_the_command_line(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_walks_through_the_command_line_on_stand_ins(tmp_path):
     """Small files with the names and formats of the public ones."""
     stiffness = laplacian_2d(6)

@@ -54,6 +54,7 @@ def test_a_foreign_mpiexec_on_the_path_is_pointed_out(tmp_path):
     assert f"{tmp_path}/mpiexec is not from {mpi_library().split()[0]}" in line(process.stdout, "launch with")
 
 
+@pytest.mark.slow
 def test_the_launch_lines_suit_the_mpi_in_use():
     from blockquad.runtime import mpi_library
 

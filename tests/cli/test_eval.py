@@ -51,6 +51,7 @@ def test_a_maxwell_model_gives_fields_in_si(model):
     assert [float(row["value"]) for row in rows] == maxwell.transient([2], waveform="off").value.ravel().tolist()
 
 
+@pytest.mark.slow
 def test_switch_off_after_a_run_without_times(model):
     problem = ROOT / "tests" / "storage" / "samples" / "version1.toml"
     assert blockquad("run", problem, "-o", "times.h5", "--set", "solver.steps=9").returncode == 0

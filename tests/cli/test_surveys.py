@@ -51,6 +51,7 @@ def test_ppm_in_the_table_the_csv_file_and_python(folder, capsys):
     assert main(["eval", "line.h5", "--no-secondary"]) == 0 and "ppm" not in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_waveforms_and_gates_as_flags_of_run_and_of_eval(folder, capsys):
     assert main(["run", "line.toml", *FLAGS, "--derivative", "--no-secondary"]) == 0
     assert "means over the gates" in capsys.readouterr().out

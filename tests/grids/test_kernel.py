@@ -57,7 +57,7 @@ def differences(cases):
     return found
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 2, slow(3)])
 def test_every_call_matches_numpy_without_assembling(ranks):
     for found in on_ranks(ranks, differences, CASES):
         assert len(found) >= len(CASES)
@@ -72,7 +72,9 @@ def differences_when_cut(parts):
     return differences(cases + ([((9, 27), 2), ((2, 17), 7), ((40, 50), 1)] if parts[1] == 1 else []))
 
 
-@pytest.mark.parametrize("parts", [(1, 1, 2), (1, 1, 3), slow((2, 2, 1)), slow((2, 1, 2)), slow((2, 2, 2))], ids=str)
+@pytest.mark.parametrize(
+    "parts", [(1, 1, 2), slow((1, 1, 3)), slow((2, 2, 1)), slow((2, 1, 2)), slow((2, 2, 2))], ids=str
+)
 def test_boxes_that_are_cut_along_any_axes(parts):
     for found in on_ranks(int(np.prod(parts)), differences_when_cut, parts):
         assert {case: value for case, value in found.items() if not value < 1e-12} == {}

@@ -18,7 +18,7 @@ from blockquad.grids.diffusion import Diffusion2D
 from blockquad.grids.grid import Grid
 from blockquad.grids.ports import Point
 from blockquad.runtime import MPI, PETSc
-from launch import on_ranks
+from launch import on_ranks, slow
 from plain_grids import local_rows, plain_diffusion, plain_maxwell, rough_grid
 
 SHAPES = [(2, 2), (2, 3), (9, 4), (2, 2, 2), (2, 5, 3), (4, 2, 2), (13, 4, 5)]
@@ -62,7 +62,7 @@ def assembled_in_small_blocks():
     return [assembled(shape, MPI.COMM_WORLD) for shape in SHAPES]
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, slow(3)])
 def test_ranks_and_blocks_change_no_bit_even_when_some_ranks_are_empty(ranks):
     for results in on_ranks(ranks, assembled_in_small_blocks):
         np.testing.assert_equal(results, [assembled(shape, MPI.COMM_SELF) for shape in SHAPES])

@@ -189,6 +189,7 @@ def test_an_exception_on_any_rank_ends_them_all_with_one_message(error, ranks):
     assert process.stderr.count("the fault") == 1 and "Traceback" not in process.stderr
 
 
+@pytest.mark.slow
 def test_a_kill_of_one_rank_ends_them_all():
     job, pids = started(ENDLESS, 3)
     os.kill(pids[1], signal.SIGKILL)

@@ -69,7 +69,7 @@ def stuck_in(module, name, turn, *flags, ranks, number=None):
     ("where", "ranks", "number"),
     [
         (("api.run", "open_problem"), 3, signal.SIGTERM),
-        (("krylov.pole_solver", "MeasuredSolver"), 1, signal.SIGUSR1),
+        slow(("krylov.pole_solver", "MeasuredSolver"), 1, signal.SIGUSR1),
         slow(("krylov.pole_solver", "MeasuredSolver"), 2, None),
     ],
 )
@@ -81,6 +81,7 @@ def test_reading_and_setting_up_end_with_3_and_leave_the_checkpoint(where, ranks
     assert bq.load("out.h5").steps == 2
 
 
+@pytest.mark.slow
 @needs_watch
 def test_the_work_is_saved_before_the_set_up_of_a_later_pole():
     flags = ["--pole-solver", "direct", "--set", "evaluate.shifts=[1e-5,1e-2,10]"]
@@ -90,6 +91,7 @@ def test_the_work_is_saved_before_the_set_up_of_a_later_pole():
     assert bq.load("out.h5").converged
 
 
+@pytest.mark.slow
 @needs_watch
 def test_the_work_is_saved_before_the_sensitivities():
     flags = ["--sensitivity", "j.h5"]
@@ -137,7 +139,7 @@ def assert_fields_solve_the_problem(folder):
     assert sorted(os.listdir(folder)) == ["out.h5", "u.h5", "u.xdmf"]
 
 
-@pytest.mark.parametrize(("ranks", "kernel"), [(1, "petsc"), (2, "stencil"), (3, "csr")])
+@pytest.mark.parametrize(("ranks", "kernel"), [(1, "petsc"), (2, "stencil"), slow(3, "csr")])
 def test_legs_that_are_shorter_than_either_pass_get_the_fields(tmp_path, ranks, kernel):
     causes = on_running_ranks(ranks, legs, tmp_path, kernel if native.available() else "petsc", 40)[0]
     assert 2 < sum("stopped the pass for the fields" in cause for cause in causes) < len(causes) < 40
@@ -155,6 +157,7 @@ def test_a_saved_pass_that_cannot_serve_begins_again(tmp_path, harm):
     assert_fields_solve_the_problem(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_command_leaves_the_fields_for_later_at_its_wall_time():
     flags = ["--pole", "none", "--resume"]
     assert blockquad(*RUN, *flags).returncode == 0

@@ -206,7 +206,7 @@ def through_ksp(options, with_hypre):
     [
         (1, "", True, "converged"),
         (2, "", False, "converged"),
-        (3, "-blockquad_ksp_type gmres -blockquad_pc_type jacobi -ksp_max_it 0", True, "converged"),
+        slow(3, "-blockquad_ksp_type gmres -blockquad_pc_type jacobi -ksp_max_it 0", True, "converged"),
         (1, "-ksp_type richardson -pc_type jacobi -ksp_richardson_scale 0.5 -ksp_max_it 1", True, "solver"),
     ],
 )

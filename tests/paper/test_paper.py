@@ -35,6 +35,7 @@ def errors(model):
     return Trial(model, Shifts(np.array([0.02])), truth, np.zeros(1), "").by_step()[0]
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_every_figure_and_claim(tmp_path):
     folder = tmp_path / "new" / "folder"
     process = blockquad("paper", "-o", folder, "--quick", ranks=2)

@@ -116,6 +116,7 @@ def test_formats(plane, tmp_path, name, start):
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
+@pytest.mark.slow
 def test_a_survey_with_a_pole_and_air_and_then_without_its_mesh(tmp_path, capsys):
     (tmp_path / "mesh.msh").write_text("6 6 6\n-30 -30 30\n6*10\n6*10\n6*10\n")
     result = run(tmp_path, SOUNDING)

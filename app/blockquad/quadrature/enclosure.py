@@ -114,15 +114,17 @@ class Enclosure:
             return np.einsum("kjrp,kjrp->krp", factors, matrices.reshape(-1, terms, rows, columns)).real
 
         moduli = np.abs(weights)
-        entry_radius = total(moduli, self.entry_radius)
-        radius = (moduli.max(axis=(2, 3)) * self.radius.reshape(-1, terms)).sum(axis=1)
+        # A weight that has underflowed to 0 times a bound of inf is NaN, which `fmin` turns into inf.
+        entry_radius = np.fmin(total(moduli, self.entry_radius), np.inf)
+        with np.errstate(invalid="ignore"):
+            radius = (moduli.max(axis=(2, 3)) * self.radius.reshape(-1, terms)).sum(axis=1)
         return Enclosure(
             centre=total(weights, self.centre),
             gauss=total(weights, self.gauss),
             radau=total(weights, self.radau),
-            radius=np.minimum(radius, spectral_norm(entry_radius)),
+            radius=np.fmin(radius, spectral_norm(entry_radius)),
             entry_radius=entry_radius,
-            entry_rounding=total(moduli, self.entry_rounding),
+            entry_rounding=np.fmin(total(moduli, self.entry_rounding), np.inf),
             diagonal_bound=np.full((len(weights), rows), np.inf),
         )
 

@@ -64,7 +64,7 @@ def surveys():
 truth = functools.cache(lambda air=1e-8: direct_transfer(hilly_survey(air=air)[0], SHIFTS, *hilly_survey()[1:]))
 
 
-@pytest.mark.parametrize("ranks", [1, slow(2), 3])
+@pytest.mark.parametrize("ranks", [1, slow(2), slow(3)])
 def test_bounds_hold_at_every_step_whatever_the_solves_do(ranks):
     for (solver, name), model in on_ranks(ranks, surveys)[0].items():
         assert model.info["pole_solver"] == solver

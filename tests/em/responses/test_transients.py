@@ -122,7 +122,7 @@ def some_fields():
     return [(one.rows, one.values) for one in found]
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, slow(2), slow(3)])
 def test_the_fields_of_a_switch_off_and_of_a_ramp(ranks):
     (rates, amplitudes, vectors), found = modes(), on_running_ranks(ranks, some_fields)
     asked = [(bq.Waveform([0, 0], [1, 0]), [[0.05, 0.05], [0.2, 0.2]]), (WAVEFORMS["ramp"], GATES[3:])]
@@ -189,7 +189,9 @@ def test_a_gate_draws_on_several_poles():
     assert (found.entry_error <= 1e-4 * np.abs(found.value)).all()
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_one_port_needs_no_list_and_an_endless_lag_has_no_bound():
     model = bq.reduce(bq.Maxwell3D(*earth(), mu=MU), PORTS[0], receivers=RECEIVERS[0], times=[1], pole="auto")
     found = model.transient([1e50], WAVEFORMS["trapezoid"])
     assert found.value.shape == (1, 2, 1) and np.isinf(found.error).all() and found.reason
+    assert np.isinf(found.entry_error).all()

@@ -82,6 +82,7 @@ def test_the_error_follows_the_root_of_the_tolerance():
         assert curve_errors(jacobian.jvec(CHANGES["blob"]), truth).max() < 1.5 * tolerance**0.5
 
 
+@pytest.mark.slow
 def test_several_poles_and_a_repeating_current():
     asked = {
         "times": [[2e-6, 3e-6], [2e-3, 3e-3]],

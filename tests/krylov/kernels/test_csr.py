@@ -87,7 +87,7 @@ def differences_with_wide_indices(cases):
 
 @pytest.mark.parametrize(
     ("ranks", "function"),
-    [(1, differences), (2, differences), (3, differences), slow(2, differences_with_wide_indices)],
+    [(1, differences), (2, differences), slow(3, differences), slow(2, differences_with_wide_indices)],
 )
 def test_every_call_matches_numpy(ranks, function):
     for found in on_ranks(ranks, function, CASES):

@@ -7,7 +7,7 @@ import scipy.sparse
 import kernel_checks
 from blockquad.krylov.kernels import native
 from blockquad.krylov.kernels.shortcuts import MAX_HALF_STEPS, Shortcuts
-from launch import on_ranks, slow
+from launch import on_ranks
 
 pytestmark = pytest.mark.skipif(not native.available(), reason="the C kernels are not built")
 
@@ -80,9 +80,8 @@ def spreading(parts):
     return found
 
 
-@pytest.mark.parametrize(
-    ("ranks", "parts"), [(1, None), slow(2, None), slow(3, None), slow(3, (1, 1, 3)), slow(4, (2, 1, 2))], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "parts"), [(1, None), (2, None), (3, None), (3, (1, 1, 3)), (4, (2, 1, 2))], ids=str)
 def test_rows_sleep_until_more_than_rounding_reaches_them(ranks, parts):
     for case, (residual, skipped, orthogonality, reached) in on_ranks(ranks, spreading, parts)[0].items():
         assert residual < 1e-14 and 0 < skipped < 1e-20 and orthogonality < 1e-13, case

@@ -118,6 +118,7 @@ def test_ports_receivers_and_mass_follow_a_matrix_with_names(tmp_path):
     np.testing.assert_allclose(value, [field @ [0.5, 0, 1], field[1]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_current_enters_a_network_at_its_named_nodes_on_two_ranks(tmp_path):
     (tmp_path / "roads.txt").write_text("Aue Bonn 8\nBonn Celle 5\nCelle Düren 2\n")
     flags = ["run", "roads.txt", "--ports", "in.csv", "--shifts", "0", "--set", 'operator.laplacian="combinatorial"']

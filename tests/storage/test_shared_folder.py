@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 
 import blockquad as bq
-from blockquad.storage import atomic, visibility
+from blockquad.storage import atomic, pages, visibility
 from launch import Checks, on_ranks
 
 SMALL = ["grid.cells=[100,60]", "solver.pole='none'", "evaluate.shifts=[0.01]"]
@@ -127,7 +127,8 @@ def a_node_that_still_sees_the_older_checkpoint_does_not_make_it_damaged():
 
 def failures_in(folder):
     os.chdir(folder)
-    return checks.failures()
+    with mock.patch.object(pages, "PAGE_BYTES", 512):  # So that every rank writes a part of these small files.
+        return checks.failures()
 
 
 def test_on_three_ranks(tmp_path):

@@ -8,15 +8,16 @@ import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import h5py
 import numpy as np
 
-from blockquad.parallel.collective import collective_errors, on_root
-from blockquad.storage import atomic, checksum, seal
+from blockquad.parallel.collective import collective_closing, collective_errors, on_root
+from blockquad.storage import atomic, checksum, pages, seal
 from blockquad.storage.checksum import WORD_BYTES
 
 if TYPE_CHECKING:
@@ -50,6 +51,40 @@ class _Sample:
     content: bytes
 
 
+class _Writer:
+    """One rank's access to the new file, which stays open for all datasets. Not collective."""
+
+    def __init__(self, partial: Path) -> None:
+        self._partial = partial
+        self._stream: BinaryIO | None = None
+        self.sample: _Sample | None = None
+        """A word that is not zero, as an unwritten part of the file is. None until there has been one."""
+
+    def write(self, dataset_offset: int, pieces: list[pages.Piece]) -> None:
+        for first_row, values in pieces:
+            if self._stream is None:
+                self._stream = open(self._partial, "r+b", buffering=0)  # noqa: SIM115
+            offset = dataset_offset + first_row * values[0].nbytes
+            content = pages.bytes_of(values).data
+            written = 0
+            while written < len(content):
+                written += os.pwrite(self._stream.fileno(), content[written:], offset + written)
+            if self.sample is None:
+                self.sample = _sample(offset, values)
+
+    def complete(self) -> None:
+        """Wait until the rows are on the disk. A network file system may report a failed write only now."""
+        if self._stream is not None:
+            os.fsync(self._stream.fileno())
+            self._stream.close()
+
+    def close(self) -> None:
+        """After a failure, a second one must not hide the error that all ranks have agreed on."""
+        if self._stream is not None:
+            with suppress(OSError):
+                self._stream.close()
+
+
 def write(
     path: atomic.PathLike,
     head: Callable[[], bytes],
@@ -62,32 +97,34 @@ def write(
 ) -> None:
     """Replace `path` by the HDF5 file that rank 0's `head` gives, with the datasets added. Collective.
 
-    The ranks take turns, which is safe on any shared file system. MPI-IO is not: on NFS it may refuse to write.
-    Before the new file takes the old one's place, rank 0 reads back a sample of each rank's rows, and calls `finish`.
+    The ranks write at once, each into pages of its own, which is safe on NFS too. MPI-IO may refuse to write there.
+    Before the new file takes the old one's place, rank 0 reads back a word of each rank's, and calls `finish`.
     `with_checksums` gives each dataset its CHECKSUM, and the rest of the file a seal.
     """
     partial = on_root(comm, lambda: atomic.begin(path, age=0))  # They are large, and we may need the room.
     try:
         offsets = on_root(comm, lambda: _prepare(partial, path, head(), datasets, with_checksums))
         checksums: dict[str, int] = {}
-        samples: list[_Sample] = []
-        for name, dataset in datasets.items():
-            values = np.ascontiguousarray(dataset.local(), dataset.dtype)
-            if comm.rank > 0 and values.size:
-                samples.append(_sample(offsets[name], rows, values))
-            with ThreadPoolExecutor(max_workers=1) as worker:  # It sums while this thread waits for the disk.
-                with collective_errors(comm):
+        with collective_closing(pages.Exchange(rows, comm), comm) as exchange, closing(_Writer(partial)) as writer:
+            for name, dataset in datasets.items():
+                if dataset.shape[0] != exchange.size:
+                    raise ValueError(f"{name} has {dataset.shape[0]} rows, but the ranks hold {exchange.size}")
+                values = np.ascontiguousarray(dataset.local(), dataset.dtype)
+                with ThreadPoolExecutor(max_workers=1) as worker:  # It sums while this thread sends and writes.
                     share = worker.submit(checksum.share_of, rows, values) if with_checksums else None
-                for turn in range(comm.size):
-                    with collective_errors(comm), atomic.writing(path):
-                        if turn == comm.rank:
-                            _write_runs(partial, offsets[name], rows, values)
-            if share is not None:
-                checksums[name] = checksum.combined(share.result(), comm)
-        samples_by_rank = comm.gather(samples)
+                    for pieces in exchange.rounds(values):
+                        with collective_errors(comm), atomic.writing(path):
+                            writer.write(offsets[name], pieces)
+                        pieces.clear()  # They hold the round's buffers, and views of the values.
+                del values  # Before the next dataset's copy is made.
+                if share is not None:
+                    checksums[name] = checksum.combined(share.result(), comm)
+            with collective_errors(comm), atomic.writing(path):
+                writer.complete()
+        samples = comm.gather(writer.sample)
         with collective_errors(comm), atomic.writing(path):
-            if samples_by_rank is not None:
-                _check_arrival(partial, samples_by_rank)
+            if samples is not None:
+                _check_arrival(partial, samples)
                 if finish is not None:
                     finish(partial)
                 if with_checksums:
@@ -117,7 +154,8 @@ def _prepare(
 ) -> dict[str, int]:
     """Write all but the rows, and return where each dataset begins."""
     spare = SPARE_BYTES * (1 + len(datasets) // 16)
-    need = len(head) + spare + sum(one.nbytes for one in datasets.values())
+    padding = pages.PAGE_BYTES * sum(one.nbytes >= pages.PAGE_BYTES for one in datasets.values())
+    need = len(head) + spare + padding + sum(one.nbytes for one in datasets.values())
     offsets = {}
     with atomic.writing(path), open(partial, "w+b") as stream:
         if (free := shutil.disk_usage(partial.parent).free) < need:
@@ -125,7 +163,7 @@ def _prepare(
         stream.truncate(need)  # A limit on the size of files shows here, before HDF5 has the file open.
         stream.write(head + bytes(spare))
         stream.truncate(len(head))
-        with h5py.File(stream, "r+") as file:
+        with _opened_with_alignment(stream) as file:
             for name, dataset in datasets.items():
                 layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -137,28 +175,29 @@ def _prepare(
     return offsets
 
 
-def _write_runs(partial: Path, offset: int, rows: np.ndarray, values: np.ndarray) -> None:
-    with open(partial, "r+b") as stream:
-        for first, part in _runs(rows):
-            stream.seek(offset + first * values[0].nbytes)
-            stream.write(values[part].reshape(-1).view(np.uint8).data)
-        stream.flush()
-        os.fsync(stream.fileno())
+def _opened_with_alignment(stream: BinaryIO) -> h5py.File:
+    """For writing. A new dataset of a page or more begins on a page. Older h5py.File has no option for that."""
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_fileobj_driver(h5py.h5fd.fileobj_driver, stream)
+    access.set_libver_bounds(h5py.h5f.LIBVER_EARLIEST, h5py.h5f.LIBVER_LATEST)  # As h5py.File does.
+    access.set_alignment(pages.PAGE_BYTES, pages.PAGE_BYTES)
+    return h5py.File(h5py.h5f.open(os.fsencode(stream.name), h5py.h5f.ACC_RDWR, access))
 
 
-def _sample(offset: int, rows: np.ndarray, values: np.ndarray) -> _Sample:
-    """The largest word. Any other might be zero, as an unwritten part of the file is."""
+def _sample(offset: int, values: np.ndarray) -> _Sample | None:
+    """The largest word of the values at this offset, unless all are zero."""
     words = checksum.words_of(values)
     largest = int(words.argmax())
-    row_bytes = values[0].nbytes
-    local_row, place = divmod(largest * WORD_BYTES, row_bytes)
-    return _Sample(offset + int(rows[local_row]) * row_bytes + place, words[largest : largest + 1].tobytes())
+    if words[largest] == 0:
+        return None
+    return _Sample(offset + largest * WORD_BYTES, words[largest : largest + 1].tobytes())
 
 
-def _check_arrival(partial: Path, samples_by_rank: list[list[_Sample]]) -> None:
+def _check_arrival(partial: Path, samples: list[_Sample | None]) -> None:
+    """One sample for each rank is enough, because a rank writes all its rows through one open file."""
     with open(partial, "rb") as stream:
-        for rank, samples in enumerate(samples_by_rank):
-            if any(os.pread(stream.fileno(), WORD_BYTES, one.offset) != one.content for one in samples):
+        for rank, sample in enumerate(samples):
+            if sample is not None and os.pread(stream.fileno(), WORD_BYTES, sample.offset) != sample.content:
                 cause = (
                     f"the rows that rank {rank} wrote did not reach the file, so choose a folder that all nodes share"
                 )

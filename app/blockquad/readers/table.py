@@ -13,6 +13,7 @@ import numpy as np
 
 from blockquad.errors import InputError
 from blockquad.readers import limits
+from blockquad.wording import counted
 
 COMMENT = re.compile(rb"^[ \t]*[#%].*|^\"[#%] .*", re.MULTILINE)
 
@@ -115,7 +116,7 @@ class Rows:
         wrong = self.counts < least if most is None else (self.counts < least) | (self.counts > most)
         if wrong.any():
             index = int(wrong.argmax())
-            found = f"{self.counts[index]} field{'s' * int(self.counts[index] != 1)}"
+            found = counted(int(self.counts[index]), "field")
             shown = ", ".join(map(excerpt, self.row(index)[:6]))
             raise InputError(f"{self.name}, line {self.lines[index]}: has {found} ({shown}); expected {expected}")
 

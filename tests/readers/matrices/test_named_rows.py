@@ -130,3 +130,17 @@ def test_a_current_enters_a_network_at_its_named_nodes_on_two_ranks(tmp_path):
     (tmp_path / "in.csv").write_text("node,amps\nBonn,-1\nBonn,1\n")
     process = blockquad(*flags, "-o", "twice.h5", ranks=2, cwd=tmp_path)
     assert process.returncode == 2 and "is there twice" in process.stderr and "Traceback" not in process.stderr
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "p,q,node\n-2.5,0,Düren\n0,5,Aue\n0,-5,Celle\n2.5,0,Bonn",
+        "node,p,remark\nDüren,-2.5,checked\nBonn,2.5,checked",
+        "node,p,q\nDüren,(2.5),0\nAue,0,(5)",
+    ],
+)
+def test_text_after_the_first_column_is_refused_with_a_remedy_for_ports(tmp_path, text):
+    with pytest.raises(bq.InputError, match="put the nodes' names in the first column") as refusal:
+        read(tmp_path, text)
+    assert "edge list" not in str(refusal.value)

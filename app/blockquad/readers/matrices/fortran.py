@@ -117,4 +117,5 @@ def _fault(field: bytes, form: Format) -> str | None:
         return None
     if not form.whole and field.lstrip(b"+-").isdigit():
         return f"is ambiguous without a decimal point: under {form.text}, Fortran takes its last digits for decimals"
-    return f"is not a {'whole ' * form.whole}number in the format {form.text}"
+    kind = "whole number" if form.whole else "number"
+    return f"is not a {kind} in the format {form.text}"

@@ -21,6 +21,7 @@ from blockquad.readers.matrices.triplets import first_index, read_triplets
 from blockquad.readers.text import read_start
 
 _AS_GRAPH = "to read an edge list, give --nodes"
+_AS_NAMED_ROWS = "put the nodes' names in the first column, and only plain numbers such as -1.5 in the others"
 
 
 def read_plain(path: str, purpose: Purpose) -> MatrixFile:
@@ -31,9 +32,10 @@ def read_plain(path: str, purpose: Purpose) -> MatrixFile:
     )
     if layout is None:
         check_records(path, read_start(path), 1)
+        remedy = _AS_NAMED_ROWS if follows_operator else _AS_GRAPH
         raise InputError(
             f"{path}: holds no matrix: it has no Matrix Market banner or Harwell-Boeing header, and its lines are not "
-            f"rows of real numbers, in which only the first column may hold text; {_AS_GRAPH}"
+            f"rows of real numbers, in which only the first column may hold text; {remedy}"
         )
     table = read_table(layout, purpose.size)
     if not follows_operator:

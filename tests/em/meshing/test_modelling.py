@@ -11,6 +11,7 @@ from blockquad.em.meshing.modelling import modelling_warnings
 from blockquad.problem.build import assignment_of
 from blockquad.problem.file import read_problem, shipped_problems
 from blockquad.runtime import MPI
+from plain_grids import direct_fields
 
 SMALL = bq.Grid.padded([8, 8, 12], 10.0, 0)
 
@@ -77,3 +78,17 @@ def test_perpendicular_coils_are_in_ppm_of_coplanar_ones():
     coplanar = -3.0 / (4 * np.pi * 20**3)
     expected = 1e6 * model.frequency_response([1e4]).value[0, 1:, 0] / coplanar
     np.testing.assert_allclose(model.ppm([1e4]).value[0, 1:, 0], expected, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("error", "ignore:the grid is too")
+def test_a_loop_with_a_gap_gives_its_total_field_and_says_so():
+    earth = bq.Maxwell3D(SMALL, 0.1)
+    corners = [[-20, -20, 0], [20, -20, 0], [20, 20, 0], [-20, 20, 0]]
+    wire = bq.Wire([*corners, [-20, -19.999, 0]])
+    coil = bq.MagneticDipole([5, 5, 0], "z")
+    asked = {"receivers": [coil], "frequencies": [1e3], "secondary": True, "entry_rtol": 1e-6}
+    with pytest.warns(bq.AccuracyWarning, match="the fields are total ones"):
+        model = bq.reduce(earth, [wire], **asked)
+    total = direct_fields(earth, 3 * [np.full(SMALL.shape, 0.1)], 2j * np.pi * 1e3, [wire], [coil])
+    np.testing.assert_allclose(model.frequency_response([1e3]).value[0, 1:], total, rtol=1e-6)
+    assert bq.reduce(earth, [bq.Loop(corners), wire], **asked).converged

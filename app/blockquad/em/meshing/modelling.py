@@ -33,7 +33,21 @@ def modelling_warnings(assignment: Assignment, request: Request) -> list[str]:
             f"mu = {operator.mu:g} looks like a relative permeability, but with {' and '.join(units)} it is in H/m; "
             f"leave it out for free space, or give {operator.mu * MU0:.6g}"
         ]
-    return _displacement_warnings(assignment, request, operator) if assignment.task.port_objects else []
+    if not assignment.task.port_objects:
+        return []
+    return _secondary_warnings(assignment, request) + _displacement_warnings(assignment, request, operator)
+
+
+def _secondary_warnings(assignment: Assignment, request: Request) -> list[str]:
+    """A loop with a gap is a grounded wire, and no primary field is taken from its couplings."""
+    task = assignment.task
+    sources = task.port_objects[: task.ports.count]
+    if not request.secondary or any(source.kind == "magnetic" for source in sources):
+        return []
+    return [
+        "secondary applies to magnetic sources, and all of these are electric, so the fields are total ones; "
+        "leave it out, or if a wire is meant to be closed, make it a loop"
+    ]
 
 
 def _displacement_warnings(assignment: Assignment, request: Request, operator: Maxwell3D) -> list[str]:

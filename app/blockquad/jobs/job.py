@@ -53,7 +53,7 @@ class Job:
 
     @property
     def run(self) -> Run:
-        """The one that gave the result. It keeps its blocks or bases from `finish` until `close`."""
+        """The one that gave the result. It keeps its Krylov vectors from `finish` until `close`."""
         assert self._result is not None
         return self._result.run
 
@@ -64,7 +64,7 @@ class Job:
 
     @property
     def keeps_checkpoint(self) -> bool:
-        """Whether the output file holds the run's blocks for good."""
+        """Whether the output file still holds the run's Krylov vectors after the job, so that it can resume."""
         return self._recorder.keeps_checkpoint or self.outcome.reason.is_resumable
 
     def finish(self) -> Record:
@@ -74,7 +74,7 @@ class Job:
         dc_outcome = None if dc_problem is None else self._solve_dc(dc_problem)
         self._solve()
         if dc_outcome is not None and self.outcome.reason.is_finished and not dc_outcome.reason.is_finished:
-            self._result = Result(self.run, dc_outcome)
+            self._result = Result(self.run, dc_outcome)  # The job has then fallen short as the run for s = 0 did.
         if not self.outcome.reason.is_finished:
             self._shortfall = AccuracyWarning(why_short(self.outcome, self.run))
             self._shortfall.stopped = self.outcome.reason.value
@@ -91,6 +91,7 @@ class Job:
         self._result = None
 
     def _solve_dc(self, problem: Subproblem) -> Outcome:
+        """F(0) of a singular A, which the main run cannot bound. A request to stop holds for the main run too."""
         control = replace(self.control, output=None, resume=False)
         with problem.build(self.comm) as task:
             job = Job(Assignment(task), control, is_quiet=True)
@@ -114,15 +115,20 @@ class Job:
             self._use_lower_bound(bound)
             self._try_methods(resume=False)
 
-        has_no_bound = not self.outcome.reason.is_resumable and not self.outcome.status.is_bounded
-        if has_no_bound and self.run.poles and self._remove_slack(is_factored=self.run.solver == "direct"):
+        was_cut_short = self.outcome.reason.is_resumable
+        is_shift_invert = bool(self.run.poles)
+        if was_cut_short or self.outcome.status.is_bounded or not is_shift_invert:
+            return
+        has_new_bound = self._remove_slack(is_factored=self.run.solver == "direct")
+        if has_new_bound:
             self.close()
             self._try_methods(resume=False)
 
     def _try_methods(self, *, resume: bool) -> None:
         saved = self._recorder.find_checkpoint() if resume else None
         if saved is not None and saved.reduction.shape.poles and saved.reduction.lowest != self.task.lower_bound.lowest:
-            self._remove_slack(is_factored=saved.info.get("pole_solver") == "direct")  # as the saved run may have
+            # The saved run may have removed the slack. Its basis serves us only if we have the same lower bound.
+            self._remove_slack(is_factored=saved.info.get("pole_solver") == "direct")
         if saved is not None:
             self._journal.take_over(saved.info)
 
@@ -141,9 +147,10 @@ class Job:
     def _bound_for_rounded_entries(self, refusal: Indefinite) -> LowerBound | None:
         """A proved bound, if A is indefinite only as far as the digits of a file explain."""
         operator = self.task.operator
-        if not refusal.is_slight or self.task.settings.lowest is not None or not operator.nonzeros:
+        has_entries = bool(operator.nonzeros)  # A shell matrix has none to prove a bound from.
+        if not refusal.is_slight or self.task.settings.lowest is not None or not has_entries:
             return None
-        self.control.report_unsaved_work(False)
+        self.control.report_unsaved_work(False)  # The proof is long, and the failed run leaves nothing to save.
         bound = bound_below_rounding(operator)
         return bound if -FILE_ROUNDING * spectral_scale(operator) < bound.lowest < 0 else None
 

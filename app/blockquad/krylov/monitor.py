@@ -1,7 +1,10 @@
-"""Decide, between two steps of either method, whether to stop.
+"""Decide, between two steps of polynomial or shift-and-invert Lanczos, whether to stop.
 
-Bounding the error at every point after every step would cost more than the steps. So rank 0 follows only a few
-points, the *watched* ones. Once those are done, all the points are checked, and any that lag are watched from then on.
+A *point* is a shift or a time that the user has asked for. Bounding the error at every point after every step would
+cost more than the steps. So rank 0 follows only a few points, the *watched* ones. Once those are done, all the points
+are checked, and any that lag are watched from then on.
+
+A point is *done*, and its status *final*, when it has met its tolerance or when more steps cannot lower its bound.
 """
 
 from __future__ import annotations
@@ -23,12 +26,12 @@ class ConvergenceChecks(ABC):
     @property
     @abstractmethod
     def steps(self) -> int:
-        """The steps that count towards `steps` and `max_steps`."""
+        """So far, over all the poles. The settings `steps` and `max_steps` limit this number."""
 
     @property
     @abstractmethod
     def has_stepped(self) -> bool:
-        """Whether the present basis has more than its first block."""
+        """Whether the basis that is now growing has more than its first block."""
 
     @property
     @abstractmethod
@@ -37,7 +40,7 @@ class ConvergenceChecks(ABC):
 
     @abstractmethod
     def check_watched(self) -> bool:
-        """Whether more steps are of no use to the watched points. It may skip the check and say no. Rank 0 only."""
+        """Whether the watched points are done. It may skip the check and say no. Rank 0 only."""
 
     @abstractmethod
     def report(self) -> StepReport:
@@ -53,8 +56,10 @@ class ConvergenceChecks(ABC):
 
 
 class Verdict(NamedTuple):
+    """The decision to stop."""
+
     reason: StopReason | None
-    """None if the only reason to stop is that more steps are of no use."""
+    """None if the only reason is that all the points are done."""
     status: ConvergenceStatus
 
 
@@ -68,7 +73,7 @@ class Monitor:
         self._controller = controller
 
     def verdict(self) -> Verdict | None:
-        """None if the run should take another step. Collective; on most steps it costs one broadcast."""
+        """None if the run should take another step. Collective."""
         are_watched_done, wants_pause = on_root(self._comm, self._check_on_root)
         reason = self._reason_to_stop(wants_pause)
         if reason is None and not are_watched_done:
@@ -80,7 +85,7 @@ class Monitor:
 
     def _check_on_root(self) -> tuple[bool, bool]:
         """Whether the watched points are done, and whether the controller wants a pause."""
-        is_done = self._checks.check_watched()
+        is_done = self._checks.check_watched()  # Even before the first step, since it prepares that step's solves.
         if not self._checks.has_stepped:
             return False, False
         wants_pause = self._controller.on_step(self._checks.report())
@@ -93,6 +98,7 @@ class Monitor:
             return StopReason.EXACT
         if self._checks.steps >= (settings.steps or settings.max_steps):
             return StopReason.MAX_STEPS if settings.steps is None else StopReason.STEPS
+        # In a pause all ranks may write a checkpoint, and then go on.
         if wants_pause and (reason := self._controller.pause()) is not None:
             return reason
         if self._checks.is_out_of_memory():
@@ -101,7 +107,11 @@ class Monitor:
 
 
 def outcome_of(verdict: Verdict, settings: Settings) -> Outcome:
-    """What to tell the user. A run that has converged says so whatever else stopped it, and exact needs a bound."""
+    """What to tell the user.
+
+    A run to a tolerance that has met it is CONVERGED, even if a limit was reached at the same step. ROUNDING stands
+    for every error that more steps cannot lower, that of inexact solves too, and for having no finite bound.
+    """
     reason, status = verdict
     has_fixed_steps = settings.steps is not None
     if reason is StopReason.EXACT:

@@ -1,14 +1,16 @@
-"""The error bound of a shift-and-invert run. It holds however badly the run's linear systems were solved.
+"""The error bound of a shift-and-invert run. It allows for the measured errors of the run's linear solves.
 
 This file turns the Galerkin solutions into a value for F(s) = Bᵀ(A + sM)⁻¹B and a bound on its error. It follows the
-theorem in docs/pole.md, whose equation numbers it cites. The bound on an entry is the sum of three parts:
+theorem in docs/pole.md, whose equation numbers it cites. A and M are real, symmetric and semidefinite, s₀ is positive,
+G is definite, and V is orthonormal in G. The bound on an entry is the sum of three parts:
 
     truncation_bound    from stopping after m steps; it falls with more steps
     solve_error_bound   from the errors of the solves; it stays
     rounding_bound      from rounding; it stays
 
-The first two are proved, given the errors δ of the solves. What is added for rounding, also within ε, is a first-order
-estimate. An `Enclosure` holds the first part as its radius, and the sum of the other two as its `entry_rounding`.
+The first two are proved, given the bounds δ, which the run takes from the solves' residuals. What is added for
+rounding, also within ε, is a first-order estimate. An `Enclosure` holds the first part as its radius. Its
+`entry_rounding` is all that more steps cannot remove, which is the sum of the other two.
 
 The idea: the error is rᵀS⁻¹r, for the residual r and the Schur complement S outside the basis. S is not known, but a
 lower bound P on it is. So the error is bounded by the length of r, measured with P⁻¹.
@@ -28,8 +30,9 @@ lower bound P on it is. So the error is bounded by the length of r, measured wit
     ξⱼ         √(‖Zⱼ‖² + ηⱼ²)
     χⱼ         a passive receiver's error for each unit of a port's ξ
 
-An *output* is a port or a receiver. *Active* outputs are columns of the first block, and have a residual; the ports
-come first. The other outputs are *passive*. In an array's shape, k is the number of shifts.
+A *port* is a column of B. A *receiver* is a further row of F, which only observes. An *output* is either. *Active*
+outputs are columns of the first block, and have a residual; the ports come first. The other outputs are *passive*.
+In an array's shape, k is the number of shifts.
 """
 
 from __future__ import annotations
@@ -71,8 +74,8 @@ class SchurBound:
         # (P5). `gaps` are the distances of the θᵢ from the moved end, and `pivot_at_end` is 1 + cθ at that end.
         gaps = np.where(is_above_pole, model.theta, 1 - model.theta) + margin
         pivot_at_end = np.where(is_above_pole, 1 - c * margin, zeta + c * margin)
-        second_term = np.abs(1 - modulus) * np.abs(pivot_at_end) ** 2 / gaps
-        omega = (kappa * np.abs(c) ** 2 + second_term) / np.abs(solutions.pivots) ** 2
+        from_known_end = np.abs(1 - modulus) * np.abs(pivot_at_end) ** 2 / gaps
+        omega = (kappa * np.abs(c) ** 2 + from_known_end) / np.abs(solutions.pivots) ** 2
         tau = _discount_for_solve_errors(model, kappa, omega)
 
         # (P6)
@@ -105,13 +108,14 @@ def _discount_for_solve_errors(model: RitzForm, kappa: np.ndarray, omega: np.nda
 
     Inexact solves couple the basis to the space beyond block m + 1. The discount pays for that with half of κ there.
     """
+    # Ωᵢδᵢ² is kept below κ, so that one badly solved eigenvector does not cost all the others their share.
     largest_omega = kappa * np.minimum(LARGEST_GAIN, 1 / model.ritz_solve_errors**2)
     cut = np.minimum(1, largest_omega / omega)
     # Two bounds on Λ, the squared norm of that coupling in the weights Ω: by columns of V, and by eigenvectors.
     by_columns = np.sqrt((cut * omega) @ (model.ritz_vectors**2).T) @ model.solve_errors
     by_eigenvectors = (cut * omega) @ model.ritz_solve_errors**2
     coupling = np.minimum(by_columns**2, by_eigenvectors)
-    return np.nan_to_num(cut * kappa / (kappa + 2 * coupling[:, None]))
+    return np.nan_to_num(cut * kappa / (kappa + 2 * coupling[:, None]))  # τ = 0 is always safe.
 
 
 def _on_last_block(model: RitzForm, weights: np.ndarray) -> np.ndarray:
@@ -133,7 +137,7 @@ class SolutionSizes(NamedTuple):
     magnitudes: np.ndarray
     """â of (P12), which is at least √(|x|ᵀ|G||x|): the G-norm that x would have if no terms cancelled."""
     flux_magnitudes: np.ndarray
-    """f̂ of (P12), the size of the terms that are rounded in Gx. It is less than â if G takes differences first.
+    """f̂ of (P12), the size of the terms that are rounded in Gx. It is less than â if A is applied as DᵀKD.
 
     The rounding of xⱼᵀGxₖ goes with the magnitude of one solution times the flux magnitude of the other.
     """
@@ -173,12 +177,14 @@ def _unknown_residual(model: RitzForm, solutions: Solutions, sizes: SolutionSize
     block_magnitude = np.linalg.norm(projection.magnitudes[order:])
     block_flux_magnitude = np.linalg.norm(projection.flux_magnitudes[order:])
     in_gram = block_magnitude * sizes.flux_magnitudes + block_flux_magnitude * sizes.magnitudes
-    in_mass = np.sqrt(1 + modulus) * sizes.mass_magnitudes
+    block_mass_magnitude = np.sqrt(1 + modulus)  # ŵ of a vector of unit length
+    in_mass = block_mass_magnitude * sizes.mass_magnitudes
     in_outputs = projection.output_magnitudes[: model.output_count, order:].sum(axis=1)
     rounding = projection.rounding * (in_gram + in_mass) + sizes.eigensolver_errors + projection.rounding * in_outputs
 
     from_solves = c_modulus * (sizes.coordinates @ model.solve_errors)  # |c|·Σᵢ δᵢ|yᵢⱼ|
-    return projection.start_errors + (rounding + from_solves)[:, : projection.active]
+    from_first_solves = projection.start_errors  # δ₀ⱼ, of G⁻¹B
+    return from_first_solves + (rounding + from_solves)[:, : projection.active]
 
 
 def _passive_sensitivity(projection: Projection, zeta: np.ndarray, kappa_cos: np.ndarray) -> np.ndarray:
@@ -233,7 +239,7 @@ def rounding_bound(model: RitzForm, sizes: SolutionSizes) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def enclose(model: RitzForm, shifts: np.ndarray) -> Enclosure:
-    """F at the shifts, with its bounds. They are inf at a shift that rounding could put on the spectrum."""
+    """F at the shifts, with its bounds. They are inf where s is on (−∞, 0], or within rounding of it."""
     ports = model.projection.ports
     active = model.projection.active
     solutions = model.solve(shifts)
@@ -244,8 +250,7 @@ def enclose(model: RitzForm, shifts: np.ndarray) -> Enclosure:
     has_bound = (schur.kappa_cos > CLEARANCE * uncertainty) & np.isfinite(schur.z).all(axis=(1, 2))
 
     # (P7)
-    z = schur.z
-    z[~has_bound] = 0
+    z = np.where(has_bound[:, None, None], schur.z, 0)
     eta = _unknown_residual(model, solutions, sizes) / np.sqrt(schur.kappa_cos / 2)[:, None]
     xi = np.hypot(np.linalg.norm(z, axis=2), eta)
     chi = _passive_sensitivity(model.projection, solutions.zeta, schur.kappa_cos)
@@ -254,6 +259,7 @@ def enclose(model: RitzForm, shifts: np.ndarray) -> Enclosure:
     entry_radius = truncation_bound(xi, chi, solve_error)
     radius = truncation_norm_bound(z, eta, chi, ports)
     entry_rounding = solve_error + rounding_bound(model, sizes)
+    has_bound &= np.isfinite(entry_rounding).all(axis=(1, 2))
 
     gauss = solutions.y @ model.ritz_outputs[:ports].T  # F_m of (P2)
     z_products = z @ z[:, :ports].swapaxes(1, 2)  # ZᵀZ
@@ -265,11 +271,10 @@ def enclose(model: RitzForm, shifts: np.ndarray) -> Enclosure:
     for rule in (centre, gauss, radau):
         symmetrise_ports(rule)
 
-    # A bound on each |Fⱼⱼ|, which scales the error of a rule that sums resolvents. (P8) and (P9) add less than 2ξⱼ².
+    # A bound on each |Fⱼⱼ|, which scales the error of a rule that sums resolvents. (P8) and (P9) add at most 3ξⱼ²/2.
     gauss_diagonal = np.abs(np.einsum("kjn,jn->kj", solutions.y[:, :active], model.ritz_outputs[:active]))
     diagonal_bound = np.hstack([gauss_diagonal + 2 * xi**2, chi**2]) * DIAGONAL_SAFETY
 
-    has_bound &= np.isfinite(entry_rounding).all(axis=(1, 2))
     for bound in (radius, entry_radius, entry_rounding, diagonal_bound):
         bound[~has_bound] = np.inf
     return Enclosure(centre, gauss, radau, radius, entry_radius, entry_rounding, diagonal_bound)
@@ -286,7 +291,7 @@ def _radau_correction(
     off_axis = residuals @ np.linalg.solve(complement, residuals[:, :ports].swapaxes(1, 2))
 
     # On the real axis the rule is raised by what the solves may hide, so that it stays an upper bound.
-    # That is a Gram matrix of p vectors no longer than the ηⱼ, and so is below p·diag(ηⱼ²).
+    # That is the Gram matrix of a vector no longer than ηⱼ for each port, and so is below ports·diag(ηⱼ²).
     on_axis = z_products.copy()
     on_axis[:, range(ports), range(ports)] += ports * eta[:, :ports] ** 2
     is_real = solutions.zeta.imag == 0

@@ -37,11 +37,22 @@ def a_change_in_place_is_ignored_and_reported():
 
 
 @check
+def a_change_behind_a_view_is_reported_too():
+    both = np.concatenate([cells().ravel(), cells(1).ravel()])
+    operator = bq.Maxwell3D(GRID, both[640:].reshape(GRID.shape, order="F")[:, :, ::-1], mu=1.0)
+    both[:640] *= 10  # The operator never saw this half, so nothing warns.
+    before = response(operator)
+    both[700] *= 10
+    with pytest.warns(bq.AccuracyWarning, match="has been changed since"):
+        np.testing.assert_array_equal(response(operator), before)
+
+
+@check
 def the_operators_own_parts_cannot_be_changed():
     operator = bq.Maxwell3D(GRID, cells(), mu=1.0)
-    for name in ("grid", "medium", "mu"):
+    for name, value in {"grid": GRID, "medium": operator.medium, "mu": 1.0, "conductivity": 3.0}.items():
         with pytest.raises(bq.InputError, match="build a new operator"):
-            setattr(operator, name, getattr(operator, name))
+            setattr(operator, name, value)
     for array in (operator.medium.background, operator.grid.widths[0]):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 3

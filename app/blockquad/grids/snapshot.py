@@ -35,11 +35,35 @@ class Originals:
     def __init__(self, conductivity: Any) -> None:
         background = conductivity.background if isinstance(conductivity, Medium) else conductivity
         parts = background if isinstance(background, list | tuple) else [background]
-        self._watched = [(weakref.ref(part), _checksum(part)) for part in parts if isinstance(part, np.ndarray)]
+        self._watched = [_WatchedView(part) for part in parts if isinstance(part, np.ndarray)]
 
     def have_changed(self) -> bool:
-        arrays = [(reference(), checksum) for reference, checksum in self._watched]
-        return any(array is not None and _checksum(array) != checksum for array, checksum in arrays)
+        return any(view.has_changed() for view in self._watched)
+
+
+class _WatchedView:
+    """It follows the array that owns the memory, since a view such as `sigma.reshape(...)` is soon gone."""
+
+    def __init__(self, view: np.ndarray) -> None:
+        owner = view
+        while isinstance(owner.base, np.ndarray):
+            owner = owner.base
+        if not owner.flags.forc:
+            owner = view
+        self._owner = weakref.ref(owner)
+        self._layout: dict[str, Any] | None = None
+        """Where the view lies in the owner's memory. None if it is the owner."""
+        if owner is not view:
+            offset = view.ctypes.data - owner.ctypes.data
+            self._layout = {"shape": view.shape, "dtype": view.dtype, "offset": offset, "strides": view.strides}
+        self._checksum = _checksum(view)
+
+    def has_changed(self) -> bool:
+        owner = self._owner()
+        if owner is None:
+            return False
+        view = owner if self._layout is None else np.ndarray(buffer=owner, **self._layout)
+        return _checksum(view) != self._checksum
 
 
 def _checksum(array: np.ndarray) -> int:

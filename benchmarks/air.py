@@ -10,23 +10,16 @@ FOLDER holds the four codes' results for the block model, block_*.nc, as its aut
 """
 
 import argparse
-import time
 from pathlib import Path
-from unittest import mock
 
-import emg3d
 import h5py
 import numpy as np
 from common import COMM, say, timed
+from emg3d_rival import SETTINGS, compile_emg3d, emg3d_seconds, mean_seconds, sweep_seconds
 
 import blockquad as bq
 from blockquad.problem.file import read_problem
 
-SETTINGS = {
-    "BiCGSTAB, semicoarsening and line relaxation": (True, True, True),
-    "multigrid, semicoarsening and line relaxation": (False, True, True),
-    "BiCGSTAB with plain multigrid": (True, False, False),
-}
 LAND_FREQUENCIES, SWEEP, NOISE = np.geomspace(1, 100, 20), np.geomspace(0.125, 4, 16), 1e-17
 
 
@@ -45,62 +38,12 @@ def land(cells):
     return bq.Maxwell3D(grid, sigma), ports
 
 
-class Stop(Exception):
-    pass
-
-
-def emg3d_seconds(operator, ports, source, frequency, is_accurate):
-    """The least time in which emg3d gives a column of F that `is_accurate`, and with which settings."""
-    grid, columns = operator.grid, operator.columns(ports)
-    cells, mesh = np.ix_(*map(np.arange, grid.shape)), emg3d.TensorMesh(grid.widths, grid.origin)
-    x, z = (np.broadcast_to(operator.medium.at(grid, axis, cells), grid.shape).copy() for axis in (0, 2))
-    model = emg3d.Model(mesh, property_x=x, property_z=None if (x == z).all() else z, mapping="Conductivity")
-    weights, (axes, *sites) = (
-        columns.data * np.sqrt(operator.row_mass(columns.row) * operator.mu),
-        operator.unpack(columns.row),
-    )
-    right = emg3d.Field(mesh, frequency=frequency)
-    for axis, part in enumerate((right.fx, right.fy, right.fz)):
-        chosen = (axes == axis) & (columns.col == source)
-        part[tuple(index[chosen] for index in sites)] = weights[chosen]
-    best, residual = (np.inf, "none"), emg3d.solver.residual
-
-    def watching(model, field, solution, norm=False):
-        """emg3d finds the residual of its own right-hand side after each iteration."""
-        if field is right and norm:
-            column = np.zeros(len(ports), complex)
-            for axis, part in enumerate((solution.fx, solution.fy, solution.fz)):
-                values = part[tuple(index[axes == axis] for index in sites)]
-                np.add.at(column, columns.col[axes == axis], weights[axes == axis] * values)
-            if is_accurate(column) or time.perf_counter() - began > best[0]:
-                raise Stop
-        return residual(model, field, solution, norm)
-
-    for name, (sslsolver, semicoarsening, linerelaxation) in SETTINGS.items():
-        options = {"sslsolver": sslsolver, "semicoarsening": semicoarsening, "linerelaxation": linerelaxation}
-        began = time.perf_counter()
-        try:
-            with mock.patch.object(emg3d.solver, "residual", watching):
-                emg3d.solve(model, right, tol=1e-16, verb=-1, **options)
-        except Stop:
-            best = min(best, (time.perf_counter() - began, name))
-    return best
-
-
 def ours(work):
     model, seconds = timed(work)
     if not model.converged:
         raise SystemExit("blockquad did not converge")
     say(f"blockquad: {model.steps} steps, {seconds:.1f} s, {model.info['peak_memory_bytes'] / 1e9:.2f} GB at the peak")
     return model, seconds
-
-
-def theirs(frequency, found):
-    """The mean time of the ranks' solves."""
-    every = COMM.allgather((frequency, *found))
-    for hertz, seconds, name in every:
-        say(f"  emg3d at {hertz:.3g} Hz: {seconds:.1f} s, by {name}")
-    return np.mean([seconds for _, seconds, _ in every])
 
 
 def compare_land(arguments):
@@ -110,25 +53,10 @@ def compare_land(arguments):
         model, seconds = ours(lambda: bq.reduce(*land(arguments.cells), frequencies=LAND_FREQUENCIES, rtol=1e-5))
         if not arguments.rounds:
             return
-        # Each entry counts against its two ports' own terms, and emg3d must be as close as blockquad's bound is.
-        response = model.resolvent(2j * np.pi * LAND_FREQUENCIES)
-        roots = np.sqrt(np.abs(np.einsum("kjj->kj", response.value)))
-        scales = roots[:, :, None] * roots[:, None, :]
-        allowed = max(1e-5, (response.entry_error / scales).max())
-        job = turn * COMM.size + COMM.rank
-        at, source = (2 * job + 1) * len(LAND_FREQUENCIES) // (2 * arguments.rounds * COMM.size), 3 * job % 7 % 6
-        truth, scale = response.value[at, :, source], scales[at, :, source]
-        found = emg3d_seconds(
-            operator,
-            ports,
-            source,
-            LAND_FREQUENCIES[at],
-            lambda column: (abs(column - truth) <= allowed * scale).all(),  # noqa: B023
-        )
         mine.append(seconds)
-        others.append(theirs(LAND_FREQUENCIES[at], found) * len(ports) * len(LAND_FREQUENCIES) / COMM.size)
+        others.append(sweep_seconds(operator, ports, LAND_FREQUENCIES, model, turn, arguments.rounds))
     ratios = np.array(others) / mine
-    say(f"to {allowed:.1e}: emg3d, scaled up, {np.mean(others):.0f} s; ratio {np.mean(others) / np.median(mine):.0f}")
+    say(f"emg3d, scaled up, {np.mean(others):.0f} s; ratio {np.mean(others) / np.median(mine):.0f}")
     say(f"by round from {ratios.min():.0f} to {ratios.max():.0f}")
 
 
@@ -145,7 +73,7 @@ def compare_benchmark(arguments):
     found = emg3d_seconds(
         operator, problem.ports + problem.receivers, 0, frequency, lambda column: (abs(column - truth) <= allowed).all()
     )
-    total = theirs(frequency, found) * (len(SWEEP) / COMM.size if is_sweep else 1)
+    total = mean_seconds(frequency, *found) * (len(SWEEP) / COMM.size if is_sweep else 1)
     say(f"emg3d{', scaled up,' * is_sweep} {total:.0f} s; ratio {total / seconds:.1f}")
 
 
@@ -168,7 +96,7 @@ if __name__ == "__main__":
     parser.add_argument("--published", metavar="FOLDER")
     parser.add_argument("--settings", type=int, default=len(SETTINGS), help="try only the first few of emg3d's")
     chosen = parser.parse_args()
-    SETTINGS = dict(list(SETTINGS.items())[: chosen.settings])
-    small = land(16)
-    emg3d_seconds(*small, 0, 10.0, lambda column: column.any())  # so that compiling emg3d's kernels is not timed
+    for name in list(SETTINGS)[chosen.settings :]:
+        del SETTINGS[name]
+    compile_emg3d()
     (compare_land if chosen.task == "land" else compare_benchmark)(chosen)

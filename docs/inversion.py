@@ -11,11 +11,11 @@ import discretize
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from simpeg import data, data_misfit, directives, inverse_problem, inversion, maps, optimization, regularization
 from simpeg.electromagnetics import frequency_domain as fdem
 
 from blockquad.runtime import MPI
 from blockquad.simpeg import Simulation
-from simpeg import data, data_misfit, directives, inverse_problem, inversion, maps, optimization, regularization
 
 HOST, AIR, TARGET, NOISE = 0.01, 1e-8, 0.5, 0.02
 BLOCK = np.array([[0, 120], [-80, 40], [-160, -80]])

@@ -287,6 +287,15 @@ def air(random):
     return Survey((grid, sigma), ports[:2], 10 ** random.uniform(0, 4), keywords, has_times=False)
 
 
+def conductors(random):
+    """Cells of up to 10⁵ S/m in resistive ground, where the layered earth bounds a residual only loosely."""
+    case = air(random)
+    grid, sigma = case.matrix
+    is_conductor = (sigma > 1e-6) & (random.random(grid.shape) < 0.25)
+    sigma[is_conductor] = 10 ** random.uniform(1, 5, is_conductor.sum())
+    return case
+
+
 class Updated(Survey):
     def operator(self, comm):
         grid, sigma = self.matrix
@@ -305,5 +314,5 @@ def changed_in_place(random):
 FAMILIES = [
     *(clustered, graded, singular, penalty_rows, floating_bodies, wide_weights, masses, few_digits, indefinite),
     *(unsymmetric, adjacency, long_constants, air, near_the_axis, unsymmetric_shells, balanced_injections, beams),
-    changed_in_place,
+    *(changed_in_place, conductors),
 ]

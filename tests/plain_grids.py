@@ -1,11 +1,28 @@
 """Slow, plain versions of the grid operators, and direct solves with them, to test against."""
 
+from contextlib import nullcontext
+from unittest import mock
+
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
 import blockquad as bq
+from blockquad.grids import partition
 from blockquad.grids.grid import Grid
+from launch import slow
+
+CUTS = [(1, None), (2, None), (3, None), (3, (3, 1, 1)), (2, (1, 2, 1)), (3, (1, 1, 2)), slow(8, (2, 2, 2))]
+"""Numbers of ranks, each with the boxes along x, y and z, or None for the product's own choice."""
+
+
+def cut_as(parts):
+    """Make shift-and-invert cut every grid into these boxes, as far as it has the cells. A 2D grid takes x and z."""
+
+    def boxes_per_axis(shape, ranks):
+        return tuple(map(min, shape, parts if len(shape) == 3 else parts[::2]))
+
+    return nullcontext() if parts is None else mock.patch.object(partition, "boxes_per_axis", boxes_per_axis)
 
 
 def rough_grid(shape, seed=0):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import operator
 from contextlib import suppress
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
@@ -41,9 +42,7 @@ def call(name: str, *arguments: Any) -> float:
 
     Returns the double that the function returns. If the function is void, the result means nothing.
     """
-    function = getattr(library(), f"bq_{name}")
-    function.restype = ctypes.c_double
-    return function(*map(_as_c_argument, arguments))
+    return _function(name)(*map(_as_c_argument, arguments))
 
 
 class Record:
@@ -51,14 +50,26 @@ class Record:
 
     def __init__(self, *members: int | np.ndarray) -> None:
         self._members = members
-        self.words = np.array([_as_c_argument(member).value or 0 for member in members], np.int64)
+        self._words = np.array([_as_c_argument(member).value or 0 for member in members], np.int64)
+        self.pointer = _as_c_argument(self._words)
+
+
+@functools.cache
+def _function(name: str) -> Any:
+    function = getattr(library(), f"bq_{name}")
+    function.restype = ctypes.c_double
+    return function
 
 
 def _as_c_argument(value: Any) -> ctypes.c_int64 | ctypes.c_void_p:
-    if isinstance(value, int | np.integer):
-        return ctypes.c_int64(int(value))
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        assert flags.c_contiguous
+        if flags.writeable and value.size:  # This is several times as fast as the general way below.
+            return ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(value)))  # type: ignore[arg-type]
+        return ctypes.c_void_p(value.ctypes.data)
+    if isinstance(value, Record):
+        return value.pointer
     if value is None:
         return ctypes.c_void_p(None)
-    array = value.words if isinstance(value, Record) else value
-    assert array.flags.c_contiguous
-    return ctypes.c_void_p(array.ctypes.data)
+    return ctypes.c_int64(operator.index(value))

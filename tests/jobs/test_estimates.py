@@ -39,7 +39,7 @@ def test_a_factor_that_does_not_fit_gives_way_unless_it_was_asked_for(monkeypatc
 
 def test_no_pole_is_planned_for_speed_without_the_memory_for_its_basis(monkeypatch):
     assert route("maxwell3d", "evaluate.shifts=[1e-3]") == "iterative"
-    monkeypatch.setattr(estimates, "available_bytes", lambda comm: 1e9)
+    monkeypatch.setattr(estimates, "bytes_free_for_basis", lambda task: 1e9)
     assert route("maxwell3d", "evaluate.shifts=[1e-3]") == "plain"
 
 

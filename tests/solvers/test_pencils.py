@@ -1,6 +1,5 @@
 """G's products and norms, and the preconditioners, against dense matrices."""
 
-import functools
 from contextlib import closing
 
 import numpy as np
@@ -13,8 +12,8 @@ from blockquad.operators.distribute import distribute
 from blockquad.runtime import MPI
 from blockquad.solvers import amg
 from blockquad.solvers.measured import pencil_of
-from launch import on_ranks
-from plain_grids import plain_diffusion, plain_maxwell, rough_grid
+from launch import on_ranks, on_running_ranks
+from plain_grids import CUTS, cut_as, plain_diffusion, plain_maxwell, rough_grid
 from references import laplacian_2d
 
 POLE = 0.7
@@ -46,25 +45,32 @@ def measured(shape, layered):
         assert np.allclose(pencil.fields(vectors), fields[:, pencil.rows])
         sizes = np.sqrt(np.einsum("ki,ij,kj->k", abs(fields), abs(dense), abs(fields)))
         duals = np.sqrt(np.einsum("ki,ik->k", currents, np.linalg.solve(dense, currents.T)))
+        norms = pencil.dual_norms(block * roots)
+        if len(shape) == 3:
+            pencil.gradients()
+        solved = np.empty(pencil.length)
+        pencil.layered(pencil.least_sigma).solve(product.image[0], solved)
+        assert np.allclose(solved, vectors[0]) or not layered
         return (
             pencil.inner(vectors, product.image) / (fields @ dense @ fields.T),
             product.magnitudes / sizes,
-            pencil.dual_norms(block * roots) / duals,
+            norms / duals,
+            pencil.sharpened_norms(block * roots, norms, np.zeros(3)) / duals,
         )
 
 
-def all_measured():
-    return {(shape, layered): measured(shape, layered) for shape in SHAPES for layered in (False, True)}
+def all_measured(cut):
+    with cut_as(cut):
+        return {(shape, layered): measured(shape, layered) for shape in SHAPES for layered in (False, True)}
 
 
-outcome = functools.cache(lambda ranks: on_ranks(ranks, all_measured)[-1])
-
-
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_products_agree_and_norms_are_upper_bounds(ranks):
-    for (_, layered), (products, sizes, duals) in outcome(ranks).items():
+@pytest.mark.parametrize(("ranks", "cut"), CUTS, ids=str)
+def test_products_agree_and_norms_are_upper_bounds(ranks, cut):
+    launch = on_running_ranks if ranks <= 3 else on_ranks
+    for (shape, layered), (products, sizes, duals, sharpened) in launch(ranks, all_measured, cut)[-1].items():
         assert np.allclose(products, 1, rtol=1e-10) and (sizes > 1 - 1e-12).all() and (sizes < 3).all()
         assert (duals >= 1).all() and (duals < (1.02 if layered else 100)).all()
+        assert (sharpened >= 1).all() and (len(shape) == 2 or (sharpened < 1.5).all())
 
 
 def cycle(with_hypre):

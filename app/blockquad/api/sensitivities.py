@@ -14,8 +14,9 @@ from blockquad.jobs.assignment import Assignment
 from blockquad.jobs.estimates import estimates_for
 from blockquad.jobs.job import Job
 from blockquad.jobs.method import next_method
+from blockquad.krylov.pole_checks import bytes_free_for_basis
 from blockquad.model import Model, answers
-from blockquad.parallel.memory import available_bytes, gigabytes
+from blockquad.parallel.memory import gigabytes
 
 
 def check_sensitivities(assignment: Assignment) -> None:
@@ -27,7 +28,7 @@ def check_sensitivities(assignment: Assignment) -> None:
         raise InputError("sensitivities are not given at t = 0")
     choice = next_method(estimates_for(assignment), [])
     assert choice is not None
-    free = available_bytes(task.operator.comm)
+    free = bytes_free_for_basis(task)
     if choice.cost.bytes > free:
         raise InputError(
             f"sensitivities need the whole basis, about {choice.cost.steps:,.0f} steps, which with the solver takes "

@@ -55,8 +55,11 @@ def air_threshold(top: float, bottom: float) -> float:
     return threshold
 
 
-def without_air(plane: np.ndarray, least: float) -> np.ndarray:
-    """The values of σ in a plane that belong to the earth, or all if it has no earth. `least` is the whole model's."""
-    if plane.max() > CONTRAST_OF_A_PLANE_WITH_AIR * least:
+def without_air(plane: np.ndarray, least: float, greatest: float) -> np.ndarray:
+    """The values of σ in a part of a plane that belong to the earth, or all if the plane has no earth.
+
+    `least` is the whole model's, and `greatest` the whole plane's.
+    """
+    if greatest > CONTRAST_OF_A_PLANE_WITH_AIR * least:
         return plane[plane > SPREAD_WITHIN_AIR_OF_A_PLANE * least]
     return plane

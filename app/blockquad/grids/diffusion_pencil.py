@@ -19,21 +19,22 @@ class DiffusionPencil(GridPencil):
     """
 
     def layered(self, sigma: np.ndarray) -> Layered:
-        return LayeredDiffusion(self.grid, self.modes, self.slabs, sigma)
+        return LayeredDiffusion(self.grid, self.modes, self.partition, sigma)
 
     def conductivities(self) -> list[list[np.ndarray]]:
         dual_x, dual_y = self.grid.duals
-        sigma = self.mass[:, 1:] / np.outer(dual_y[self.slabs.planes], dual_x[1:-1])
-        return [[line if line[0] else np.ones(1)] for line in sigma]
+        along_x, along_y = self.partition.box
+        sigma = self.mass / np.outer(dual_y[along_y], dual_x[along_x])
+        return [[line[line > 0]] for line in sigma]
 
-    def _lumped_mass(self, slab: Block) -> np.ndarray:
-        return block_mass(self.operator.grid, self.operator.medium, None, slab).T
+    def _lumped_mass(self, box: Block) -> np.ndarray:
+        return block_mass(self.operator.grid, self.operator.medium, None, box).T
 
     def _lengths(self) -> np.ndarray:
         return np.ones(1)
 
     def _global_rows(self) -> np.ndarray:
-        i, j = np.ogrid[: self.grid.shape[0], self.slabs.planes]
+        i, j = np.ogrid[self.partition.box]
         return self.operator.number(i, j).T
 
     def _indices_of(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -44,22 +45,24 @@ class DiffusionPencil(GridPencil):
         u = vector.reshape(self.mass.shape)
         gu = image.reshape(self.mass.shape)
         x_conductance, y_conductance = self._conductances
-        with_halo = self.slabs.with_halo(u)
-        x_flux = x_conductance * np.diff(u, append=0)
-        y_flux = y_conductance * np.diff(with_halo, axis=0)
+        along_x, along_y = self.partition.axes
+        before = along_x.from_below(u.T)
+        after = along_x.from_above(u.T)
+        x_flux = x_conductance * np.diff(u, prepend=before[:, None], append=after[:, None])
+        y_flux = y_conductance * np.diff(along_y.with_halo(u), axis=0)
         np.multiply(self.mass, u, out=gu)
-        gu[:, 1:] -= np.diff(x_flux) + np.diff(y_flux[:, 1:], axis=0)
-        gu[self.slabs.boundary_plane] = 0
+        gu -= np.diff(x_flux) + np.diff(y_flux, axis=0)
+        self.partition.set_boundary(gu, 0)
         if not with_magnitudes:
             return np.array([vector @ image])
 
-        stiffness_energy = np.sum(x_flux**2 / x_conductance) + np.sum((y_flux**2 / y_conductance)[1:])
-        stiffness_diagonal = x_conductance + np.roll(x_conductance, 1, 1) + y_conductance[1:] + y_conductance[:-1]
+        stiffness_energy = np.sum((x_flux**2 / x_conductance)[:, 1:]) + np.sum((y_flux**2 / y_conductance)[1:])
+        stiffness_diagonal = x_conductance[:, 1:] + x_conductance[:, :-1] + y_conductance[1:] + y_conductance[:-1]
         magnitude_squared = np.sum((self.mass + 2 * stiffness_diagonal) * u**2)
         rounded_terms = (
             np.abs(self.mass * u)
-            + np.abs(x_flux)
-            + np.abs(np.roll(x_flux, 1, 1))
+            + np.abs(x_flux[:, 1:])
+            + np.abs(x_flux[:, :-1])
             + np.abs(y_flux[1:])
             + np.abs(y_flux[:-1])
         )
@@ -68,9 +71,10 @@ class DiffusionPencil(GridPencil):
 
     @cached_property
     def _conductances(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the link from each node to the next along x; and along y, starting from the line below this rank's."""
+        """Of the link from each node to the next along x, and along y. They start from the nodes before the box."""
         width_x, width_y = self.grid.widths
         dual_x, dual_y = self.grid.duals
-        lines = self.slabs.planes
-        heights = width_y.take(np.arange(lines.start - 1, lines.stop), mode="clip")
-        return dual_y[lines, None] / width_x, dual_x[:-1] / heights[:, None]
+        along_x, along_y = self.partition.box
+        widths = width_x.take(np.arange(along_x.start - 1, along_x.stop), mode="clip")
+        heights = width_y.take(np.arange(along_y.start - 1, along_y.stop), mode="clip")
+        return dual_y[along_y, None] / widths, dual_x[along_x] / heights[:, None]

@@ -1,7 +1,7 @@
 """Exact solves with G = K + s₀M for a layered earth, whose conductivity depends on the last axis alone.
 
 In the modes of the horizontal axes only tridiagonal systems along the last axis remain. The transforms stay within a
-plane. So with the grid cut into slabs, the ranks exchange single planes and never transpose the grid.
+plane, so they need no messages while each rank has whole planes. The modes are spread over the ranks as the nodes are.
 docs/pole.md has the formulas.
 """
 
@@ -14,7 +14,8 @@ import numpy as np
 
 from blockquad.grids.grid import Grid
 from blockquad.grids.modes import AxisModes
-from blockquad.grids.slabs import Chains, Slabs
+from blockquad.grids.partition import Partition
+from blockquad.grids.slabs import Chains
 
 
 class Layered(ABC):
@@ -35,23 +36,27 @@ class LayeredDiffusion(Layered):
     For the mode with the wavenumber k, the system is −u″ + (k² + s₀σ)u = r along y.
     """
 
-    def __init__(self, grid: Grid, modes: Sequence[AxisModes], slabs: Slabs, sigma: np.ndarray) -> None:
+    def __init__(self, grid: Grid, modes: Sequence[AxisModes], partition: Partition, sigma: np.ndarray) -> None:
         [x_modes] = modes
+        self._along_x, slabs = partition.axes
         self._modes = x_modes.on_nodes
         heights = grid.widths[1][slabs.planes, None]
         dual_heights = grid.duals[1][slabs.planes, None]
-        leaks = dual_heights * (x_modes.wavenumbers**2 + sigma.reshape(-1, 1))
+        leaks = dual_heights * (x_modes.wavenumbers[self._along_x.planes] ** 2 + sigma.reshape(-1, 1))
         leaks[slabs.boundary_plane] = np.inf
         self._chains = Chains(1 / heights, leaks, slabs)
 
     def solve(self, right: np.ndarray, solution: np.ndarray) -> None:
-        coefficients = self._in_modes(right)
+        coefficients = self._transformed(self._modes.T, right)
         self._chains.eliminate(coefficients)
         self._chains.substitute(coefficients)
-        np.matmul(coefficients, self._modes.T, out=solution.reshape(coefficients.shape))
+        solution[:] = self._transformed(self._modes, coefficients).ravel()
 
     def energy(self, right: np.ndarray) -> float:
-        return self._chains.eliminate(self._in_modes(right))
+        return self._chains.eliminate(self._transformed(self._modes.T, right))
 
-    def _in_modes(self, right: np.ndarray) -> np.ndarray:
-        return right.reshape(-1, len(self._modes)) @ self._modes
+    def _transformed(self, matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        lines = vector.reshape(-1, self._along_x.count)
+        if self._along_x.comm.size == 1:
+            return lines @ matrix.T
+        return np.ascontiguousarray(self._along_x.transformed(matrix, lines, axis=1))

@@ -26,6 +26,7 @@ from blockquad.grids.grid import Grid
 from blockquad.grids.indexing import Block
 from blockquad.grids.interpolation import check_placement
 from blockquad.grids.medium import Medium, distinct_parts
+from blockquad.grids.partition import share_of_cells
 from blockquad.grids.ports import Port
 from blockquad.grids.regions import misfits
 from blockquad.grids.snapshot import Originals, frozen, signature
@@ -89,7 +90,8 @@ class GridOperator(Operator):
             self._extremes = (self.comm.allreduce(least, min), self.comm.allreduce(greatest, max))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("grid", "medium", "mu") and name in vars(self):
+        is_fixed = name in ("grid", "medium", "mu") and name in vars(self)
+        if is_fixed or name == "conductivity":  # That is only the argument's name, and setting it would do nothing.
             raise InputError(f"the {name} of a {type(self).__name__} cannot be changed; build a new operator")
         super().__setattr__(name, value)
 
@@ -276,11 +278,16 @@ class GridOperator(Operator):
 
     def cost_model(self, width: int) -> CostModel:
         """That of a matrix-free operator. Collective."""
-        own_solver = grid_solver_costs(self.grid, self.size, self.contrast(), width) if self._has_own_solver() else None
+        own_solver = None
+        pencil_share = None
+        if self._has_own_solver():
+            own_solver = grid_solver_costs(self.grid, self.size, self.contrast(), width)
+            pencil_share = share_of_cells(self.grid.shape, self.comm.rank, self.comm.size)
         return CostModel(
             has_own_kernel=True,
             is_assembled=False,
             own_solver=own_solver,
+            pencil_share=pencil_share,
             multigrid_iteration_factor=ITERATIONS_WITH_PLAIN_MULTIGRID,
             has_gapless_spectrum=True,
             contrast=self.contrast(),

@@ -17,7 +17,7 @@ from blockquad.grids.indexing import Block
 from blockquad.grids.layered import Layered
 from blockquad.grids.modes import axis_modes
 from blockquad.grids.operator import GridOperator, holding, ownership
-from blockquad.grids.slabs import Slabs
+from blockquad.grids.partition import Partition
 from blockquad.operators.columns import Columns
 from blockquad.operators.pencil import Pencil, Product
 from blockquad.quadrature.tridiagonal import EPS
@@ -28,7 +28,7 @@ LAYERED_NORM_MARGIN = 1.01
 
 
 class GridPencil(Pencil):
-    """Each rank has a slab of horizontal planes. Every method is collective.
+    """Each rank has a box of the grid. Every method is collective.
 
     A vector is a flat array in the order [plane, axis, i, j] in 3D and [plane, i] in 2D. It has zeros on the boundary.
 
@@ -46,19 +46,20 @@ class GridPencil(Pencil):
         self.comm = operator.comm.Dup()
         self._cleanup = ExitStack()
         self._cleanup.callback(self.comm.Free)
-        self.slabs = Slabs(self.grid.shape[-1], self.comm)
+        self.partition = Partition(self.grid.shape, self.comm)
+        self._cleanup.callback(self.partition.close)
         self.modes = [axis_modes(self.grid, axis, self.comm) for axis in range(operator.dimension - 1)]
 
-        slab = (*(slice(0, count) for count in self.grid.shape[:-1]), self.slabs.planes)
-        with holding(operator, slab):
-            mass = self._lumped_mass(slab)
+        with holding(operator, self.partition.box):
+            mass = self._lumped_mass(self.partition.box)
         self.mass = np.ascontiguousarray(np.where(np.isfinite(mass), pole * mass, 0) / self._lengths() ** 2)
         """The diagonal of W, in the shape of a vector before it is flattened. Zero where there is no unknown."""
         self.length = self.mass.size
         self._inverse_mass = np.divide(1, self.mass, out=np.zeros_like(self.mass), where=self.mass > 0).ravel()
 
-        self._least_sigma = np.array([[sigma.min() for sigma in plane] for plane in self.conductivities()])
-        self._layered_below = self.layered(self._least_sigma)
+        self.least_sigma, self.greatest_sigma = self._extremes_in_planes()
+        """Of s₀σ, for each of this rank's planes and each kind of unknown, over the whole plane."""
+        self._layered_below = self.layered(self.least_sigma)
 
     @abstractmethod
     def layered(self, sigma: np.ndarray) -> Layered:
@@ -66,10 +67,10 @@ class GridPencil(Pencil):
 
     @abstractmethod
     def conductivities(self) -> list[list[np.ndarray]]:
-        """s₀σ at the unknowns of each plane, by kind of unknown. Where the boundary leaves none, a 1 stands in."""
+        """s₀σ at the unknowns of each plane, by kind of unknown. On the boundary there may be none."""
 
     @abstractmethod
-    def _lumped_mass(self, slab: Block) -> np.ndarray:
+    def _lumped_mass(self, box: Block) -> np.ndarray:
         """The operator's M, in the shape of a vector; inf where there is no unknown."""
 
     @abstractmethod
@@ -82,7 +83,7 @@ class GridPencil(Pencil):
 
     @abstractmethod
     def _indices_of(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The index in a vector of these global rows, with the planes counted from the bottom of the whole grid."""
+        """The index of these global rows in the vector of a rank that has the whole grid."""
 
     @abstractmethod
     def _multiply(self, vector: np.ndarray, image: np.ndarray, *, with_magnitudes: bool) -> np.ndarray:
@@ -107,7 +108,7 @@ class GridPencil(Pencil):
         return block * self.mass.ravel()
 
     def dual_norms(self, block: np.ndarray) -> np.ndarray:
-        energies = np.array([self._energy_bound(residual) for residual in block])
+        energies = np.array([self._layered_below.energy(residual) for residual in block])
         return LAYERED_NORM_MARGIN * np.sqrt(self.summed(energies))
 
     def diagonal_below(self) -> np.ndarray:
@@ -118,9 +119,13 @@ class GridPencil(Pencil):
             block = self.from_rows(columns.block(self.rows).T) * self.roots_of_mass()
             return scipy.sparse.csr_matrix(block)
         entries = scipy.sparse.coo_matrix(columns.values)
-        planes, *within_plane = self._indices_of(entries.row)
-        is_local = (self.slabs.planes.start <= planes) & (planes < self.slabs.planes.stop)
-        index = (planes[is_local] - self.slabs.planes.start, *(part[is_local] for part in within_plane))
+        *horizontal, vertical = self.partition.box
+        first = np.zeros((self.mass.ndim, 1), int)
+        first[0] = vertical.start
+        first[-len(horizontal) :, 0] = [side.start for side in horizontal]
+        in_box = np.array(self._indices_of(entries.row)) - first
+        is_local = ((in_box >= 0) & (in_box < np.array(self.mass.shape)[:, None])).all(axis=0)
+        index = tuple(in_box[:, is_local])
         places = np.ravel_multi_index(index, self.mass.shape) if is_local.any() else np.zeros(0, int)
         values = entries.data[is_local] * np.sqrt(self.mass[index] / self.pole)
         return scipy.sparse.csr_matrix((values, (entries.col[is_local], places)), (columns.count, self.length))
@@ -141,22 +146,22 @@ class GridPencil(Pencil):
         return np.arange(*ownership(self.operator, self.comm.rank), dtype=np.int64)
 
     def to_rows(self, block: np.ndarray) -> np.ndarray:
-        scatter, by_slabs, by_rows = self._scatter
+        scatter, by_boxes, by_rows = self._scatter
         moved = np.empty((len(block), len(self.rows)))
         for index, vector in enumerate(block):
-            by_slabs.array[:] = vector
-            scatter.scatter(by_slabs, by_rows, mode=PETSc.ScatterMode.REVERSE)
+            by_boxes.array[:] = vector
+            scatter.scatter(by_boxes, by_rows, mode=PETSc.ScatterMode.REVERSE)
             moved[index] = by_rows.array_r
         return moved
 
     def from_rows(self, block: np.ndarray) -> np.ndarray:
-        scatter, by_slabs, by_rows = self._scatter
+        scatter, by_boxes, by_rows = self._scatter
         moved = np.empty((len(block), self.length))
-        by_slabs.zeroEntries()
+        by_boxes.zeroEntries()
         for index, vector in enumerate(block):
             by_rows.array[:] = vector
-            scatter.scatter(by_rows, by_slabs)
-            moved[index] = by_slabs.array_r
+            scatter.scatter(by_rows, by_boxes)
+            moved[index] = by_boxes.array_r
         return moved
 
     def fields(self, block: np.ndarray) -> np.ndarray:
@@ -165,20 +170,26 @@ class GridPencil(Pencil):
     def close(self) -> None:
         self._cleanup.close()
 
-    def _energy_bound(self, residual: np.ndarray) -> float:
-        """This rank's part of an upper bound on rᵀG⁻¹r."""
-        return self._layered_below.energy(residual)
+    def _extremes_in_planes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where a whole plane has no unknown of a kind, 1 stands in."""
+        planes = self.conductivities()
+        least = [[sigma.min(initial=np.inf) for sigma in plane] for plane in planes]
+        greatest = [[sigma.max(initial=0) for sigma in plane] for plane in planes]
+        least_of_all = self.partition.over_planes(np.array(least), MPI.MIN)
+        greatest_of_all = self.partition.over_planes(np.array(greatest), MPI.MAX)
+        has_unknowns = greatest_of_all > 0
+        return np.where(has_unknowns, least_of_all, 1.0), np.where(has_unknowns, greatest_of_all, 1.0)
 
     @cached_property
     def _scatter(self) -> tuple[PETSc.Scatter, PETSc.Vec, PETSc.Vec]:
-        """What moves a vector from rows to slabs, and a work vector in each layout: by slabs, then by rows."""
+        """What moves a vector from rows to boxes, and a work vector in each layout: by boxes, then by rows."""
         global_rows = self._global_rows().ravel()
         places = np.flatnonzero(global_rows >= 0)
         sources = PETSc.IS().createGeneral(global_rows[places].astype(PETSc.IntType), MPI.COMM_SELF)
         targets = PETSc.IS().createGeneral(places.astype(PETSc.IntType), MPI.COMM_SELF)
-        by_slabs = PETSc.Vec().createSeq(self.length, comm=MPI.COMM_SELF)
+        by_boxes = PETSc.Vec().createSeq(self.length, comm=MPI.COMM_SELF)
         by_rows = PETSc.Vec().createMPI((len(self.rows), self.operator.size), comm=self.operator.comm)
-        scatter = PETSc.Scatter().create(by_rows, sources, by_slabs, targets)
-        for petsc_object in (sources, targets, by_slabs, by_rows, scatter):
+        scatter = PETSc.Scatter().create(by_rows, sources, by_boxes, targets)
+        for petsc_object in (sources, targets, by_boxes, by_rows, scatter):
             self._cleanup.callback(petsc_object.destroy)
-        return scatter, by_slabs, by_rows
+        return scatter, by_boxes, by_rows

@@ -1,4 +1,4 @@
-"""A grid cut into slabs of horizontal planes, one for each rank, and tridiagonal systems that run up through them."""
+"""One axis of a grid, cut into a slab of planes for each rank, and tridiagonal systems that run through the slabs."""
 
 from __future__ import annotations
 
@@ -9,23 +9,24 @@ from blockquad.runtime import MPI
 
 
 class Slabs:
-    """Spreads `count` planes over the ranks, from the bottom up. Ranks beyond that count have none.
+    """Spreads `count` planes over the ranks in order, so that each has at least one. One rank alone may have none.
 
-    Arrays have this rank's planes along their first axis. Every method is collective.
+    "Below" and "above" mean towards lower and higher indices, also along a horizontal axis. Arrays have this rank's
+    planes along their first axis. Every method is collective.
     """
 
     def __init__(self, count: int, comm: MPI.Comm) -> None:
         self.comm = comm
-        ranks_with_planes = min(comm.size, count)
-        has_planes = comm.rank < ranks_with_planes
-        self.planes = share(count, comm.rank, ranks_with_planes) if has_planes else slice(count, count)
+        self.starts = np.array([share(count, rank, comm.size).start for rank in range(comm.size + 1)])
+        """The first plane of each rank, and then the number of planes."""
+        self.planes = share(count, comm.rank, comm.size)
         """This rank's, among those of the whole grid."""
         self.count = self.planes.stop - self.planes.start
-        self.boundary_plane = slice(0, 1) if self.planes.start == 0 else slice(0, 0)
-        """Selects the bottom plane of the whole grid from an array. On all ranks but the first it selects nothing."""
-        self.below = comm.rank - 1 if has_planes and comm.rank > 0 else MPI.PROC_NULL
+        self.boundary_plane = slice(0, 1) if comm.rank == 0 else slice(0, 0)
+        """Selects plane 0 of the whole grid from an array. On all ranks but the first it selects nothing."""
+        self.below = comm.rank - 1 if comm.rank > 0 else MPI.PROC_NULL
         """The rank with the slab below this one."""
-        self.above = comm.rank + 1 if comm.rank + 1 < ranks_with_planes else MPI.PROC_NULL
+        self.above = comm.rank + 1 if comm.rank + 1 < comm.size else MPI.PROC_NULL
 
     def from_below(self, planes: np.ndarray) -> np.ndarray:
         """The last plane of the rank below, or zeros if there is none."""
@@ -38,6 +39,25 @@ class Slabs:
     def with_halo(self, planes: np.ndarray) -> np.ndarray:
         """The planes, between the one from below and the one from above."""
         return np.concatenate([[self.from_below(planes)], planes, [self.from_above(planes)]])
+
+    def transformed(self, matrix: np.ndarray, array: np.ndarray, axis: int) -> np.ndarray:
+        """Multiply each line of an array along this axis by a square matrix, which has a column for every plane.
+
+        The lines cross the slabs. So the ranks deal them out, transform whole lines, and send the pieces back.
+        """
+        planes = np.moveaxis(array, axis, 0)
+        lines = planes.reshape(self.count, -1)
+        if self.comm.size == 1:
+            return np.moveaxis((matrix @ lines).reshape(planes.shape), 0, axis)
+        dealt = np.array_split(lines, self.comm.size, axis=1)
+        piece_sizes = [piece.size for piece in dealt]
+        pieces = np.concatenate([piece.ravel() for piece in dealt])
+        whole_lines = np.empty((len(matrix), dealt[self.comm.rank].shape[1]))
+        slab_sizes = np.diff(self.starts) * whole_lines.shape[1]
+        self.comm.Alltoallv([pieces, piece_sizes], [whole_lines, slab_sizes])
+        self.comm.Alltoallv([matrix @ whole_lines, slab_sizes], [pieces, piece_sizes])
+        returned = [piece.reshape(self.count, -1) for piece in np.split(pieces, np.cumsum(piece_sizes)[:-1])]
+        return np.moveaxis(np.hstack(returned).reshape(planes.shape), 0, axis)
 
     def _exchange(self, sent: np.ndarray, to_rank: int, from_rank: int) -> np.ndarray:
         shape = sent.shape[1:]

@@ -101,6 +101,8 @@ def shift_invert_costs(task: Task, poles: tuple[float, ...]) -> dict[Method, Cos
     has_passive_receivers = receivers_in_block < task.receivers.count
     width = task.width + receivers_in_block
     model = operator.cost_model(width)
+    # A step waits for the rank with the largest part of the basis.
+    busy_ranks = ranks if model.pencil_share is None else 1 / operator.comm.allreduce(model.pencil_share, max)
 
     # What both solvers share: the basis, and measuring it.
     log_reduction = np.log(1 / task.settings.typical_tolerance) * (2 if has_passive_receivers else 1)
@@ -125,9 +127,11 @@ def shift_invert_costs(task: Task, poles: tuple[float, ...]) -> dict[Method, Cos
     iterative_seconds = len(poles) * solver.set_up_seconds + vectors * iterations * solver.iteration_seconds
     overhead = steps * iterations * ITERATION_OVERHEAD
     return {
-        Method("direct", poles): Cost(steps, (direct_seconds + basis_seconds) / ranks, basis_bytes + direct_bytes),
+        Method("direct", poles): Cost(
+            steps, direct_seconds / ranks + basis_seconds / busy_ranks, basis_bytes + direct_bytes
+        ),
         Method("iterative", poles): Cost(
-            steps, (iterative_seconds + basis_seconds) / ranks + overhead, basis_bytes + solver.bytes
+            steps, (iterative_seconds + basis_seconds) / busy_ranks + overhead, basis_bytes + solver.bytes
         ),
     }
 

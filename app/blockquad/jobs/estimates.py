@@ -11,9 +11,9 @@ from blockquad.jobs.assignment import Assignment
 from blockquad.jobs.costs import polynomial_cost, polynomial_step_seconds, shift_invert_costs, steps_in_theory
 from blockquad.jobs.method import Cost, Estimates, Method
 from blockquad.jobs.poles import narrow_poles, usual_poles
+from blockquad.krylov.pole_checks import bytes_free_for_basis
 from blockquad.krylov.settings import Settings
 from blockquad.krylov.task import Task
-from blockquad.parallel.memory import available_bytes
 from blockquad.quadrature.reduction import Reduction
 
 
@@ -43,7 +43,7 @@ def _for_one_task(task: Task, saved: Reduction | None) -> Estimates:
     estimates = Estimates(
         settings,
         polynomial=None,
-        free_bytes=available_bytes(operator.comm),
+        free_bytes=bytes_free_for_basis(task),
         shift_invert=_with_allowed_solvers(task, poles),
         with_more_poles=_with_allowed_solvers(task, more_poles) if len(more_poles) > len(poles) else {},
     )

@@ -36,9 +36,12 @@ def forecast(assignment: Assignment) -> list[str]:
     cost = choice.cost
 
     needed = operator.comm.size * INTERPRETER_BYTES + cost.bytes
-    if operator.cost_model(task.width).is_assembled:
+    model = operator.cost_model(task.width)
+    if model.is_assembled:
         needed += BYTES_PER_NONZERO * (operator.nonzeros or 0)
-    free = available_bytes(operator.comm)
+    share = model.pencil_share if choice.method.poles else None
+    free = available_bytes(operator.comm, share)
+    idle_ranks = operator.comm.allreduce(int(share == 0))
     seconds = cost.seconds
     with assignment.first_task() as first:
         width = first.width
@@ -55,6 +58,8 @@ def forecast(assignment: Assignment) -> list[str]:
         f"steps     {steps}",
         f"time      about {duration(seconds)}",
     ]
+    if idle_ranks:
+        lines.append(f"warning: the grid is cut best into {operator.comm.size - idle_ranks} boxes, so other ranks idle")
     if needed > free:
         lines.append("warning: the run does not fit in memory")
     if settings.steps is None and cost.steps > settings.max_steps * max(len(assignment.subproblems), 1):

@@ -102,7 +102,7 @@ class PoleChecks(ConvergenceChecks):
         projection = self._projection
         block_entries = self._task.operator.size * projection.widths[-1]
         needed = 8 * (WORK_BLOCKS * block_entries + WORK_MATRICES * projection.order**2)
-        return self.has_stepped and needed > NEGLIGIBLE_BYTES and needed > available_bytes(self._comm)
+        return self.has_stepped and needed > NEGLIGIBLE_BYTES and needed > bytes_free_for_basis(self._task)
 
     def solve_tolerances(self) -> np.ndarray:
         """For each column of the next step. Collective."""
@@ -184,6 +184,12 @@ class PoleChecks(ConvergenceChecks):
         steps = min(shifts * per_shift / step_seconds, self._latest.steps_left / 3, 1 + projection.steps / 4)
         by_cost = order + width * int(steps)
         return max(by_cost, GROWTH_BETWEEN_CHECKS * order) if order > SMALL_ORDER else by_cost
+
+
+def bytes_free_for_basis(task: Task) -> float:
+    """Over the nodes that hold a part of it. Collective."""
+    operator = task.operator
+    return available_bytes(operator.comm, operator.cost_model(task.width).pencil_share)
 
 
 def queries_served_by(index: int, task: Task, poles: Sequence[float]) -> list[Query]:

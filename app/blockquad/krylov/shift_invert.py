@@ -42,6 +42,7 @@ ROUNDS_FOR_SHARED_POINTS = 3
 """A point that draws on several poles is judged by its sum, which is known only once all have begun."""
 MOST_RECEIVERS_IN_BLOCK = 64
 """Up to this many passive receivers join the block, if a basis without them falls short of the tolerance."""
+TIGHTER_SOLVES = 0.01
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Effort:
     """
 
     has_receivers_in_block: bool
-    solves_to_full_accuracy: bool
+    solve_tolerance_factor: float
+    """On the tolerances that the solves seem to need. It is 1, then TIGHTER_SOLVES, then 0 for full accuracy."""
 
     @classmethod
     def initial(cls, task: Task) -> Effort:
@@ -61,7 +63,7 @@ class Effort:
         has_few_receivers = task.receivers.count <= 2 * task.ports.count
         return cls(
             has_receivers_in_block=task.settings.keeps_bases or (has_few_receivers and not has_fixed_steps),
-            solves_to_full_accuracy=has_fixed_steps,
+            solve_tolerance_factor=0.0 if has_fixed_steps else 1.0,
         )
 
 
@@ -216,8 +218,9 @@ class ShiftInvertRun(Run):
         projection = self._bases[index].projection
         if self._has_passive_receivers(projection) and projection.receivers <= MOST_RECEIVERS_IN_BLOCK:
             return replace(self._effort, has_receivers_in_block=True)
-        if not self._effort.solves_to_full_accuracy and checks.are_solves_too_loose(verdict.status):
-            return replace(self._effort, solves_to_full_accuracy=True)
+        factor = self._effort.solve_tolerance_factor
+        if factor > 0 and checks.are_solves_too_loose(verdict.status):
+            return replace(self._effort, solve_tolerance_factor=TIGHTER_SOLVES if factor == 1 else 0.0)
         return None
 
     def _new_basis(self, index: int, controller: Controller) -> PoleBasis:
@@ -225,17 +228,14 @@ class ShiftInvertRun(Run):
         self._use_pole(index, controller)
         outputs = task.ports.count + task.receivers.count
         active = outputs if self._effort.has_receivers_in_block else task.ports.count
-        tolerance = 0.0  # as accurate as rounding allows
-        if not self._effort.solves_to_full_accuracy:
-            queries = queries_served_by(index, task, self.poles)
-            is_passive = active < outputs
-            tolerance = first_tolerance(queries, task.settings, self.poles[index], has_passive_receivers=is_passive)
+        queries = queries_served_by(index, task, self.poles)
+        tolerance = first_tolerance(queries, task.settings, self.poles[index], has_passive_receivers=active < outputs)
+        tolerance *= self._effort.solve_tolerance_factor
         return PoleBasis.begun(task, self._pole_solver.solver, self._pole_solver.outputs, active, tolerance)
 
     def _step(self, index: int, tolerances: np.ndarray, controller: Controller) -> None:
         self._use_pole(index, controller)
-        if self._effort.solves_to_full_accuracy:
-            tolerances = np.zeros_like(tolerances)
+        tolerances = self._effort.solve_tolerance_factor * tolerances
         self._bases[index].step(self._pole_solver.solver, self._pole_solver.outputs, tolerances)
 
     def _use_pole(self, index: int, controller: Controller) -> None:

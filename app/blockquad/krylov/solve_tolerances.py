@@ -17,7 +17,8 @@ from blockquad.quadrature.queries import Query
 LOOSEST = 0.03
 WITH_UNKNOWN_SIZE = 1e-9
 """For the first solve, when the size of the answers is unknown. Its square is below the rounding errors."""
-SAFETY = 0.1
+SAFETY = 0.02
+"""On the first solve. Its error stays in the bound for good, and the units of unlike ports can magnify it."""
 SHARE_OF_TOLERANCE = 0.6
 """What the solves and the rounding may take together. The rest is left for the truncation error."""
 SHARE_OF_ROUNDING = 0.3

@@ -29,6 +29,8 @@ class CostModel:
     """Whether the matrix takes its memory already, so that using it adds none."""
     own_solver: SolverCosts | None = None
     """None if the operator has no pencil and solver of its own, so that algebraic multigrid is used."""
+    pencil_share: float | None = None
+    """The part of each vector of its own pencil that the calling rank holds. None if all ranks hold equal parts."""
     multigrid_iteration_factor: float = ITERATIONS_WITH_MULTIGRID
     has_gapless_spectrum: bool = False
     """Whether the eigenvalues fill [0, ‖A‖], so that theory foretells the steps and no trial is needed."""

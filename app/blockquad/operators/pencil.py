@@ -53,7 +53,8 @@ class Pencil(ABC):
     A subclass sets `comm`, `pole`, `length` and `rows`, and defines the five abstract methods. The defaults of the
     other methods suit vectors that hold the entries of `rows`, for a diagonal mass. Every method is collective.
 
-    The error bounds of a run rest on `product`, `diagonal_below` and `dual_norms`. Nothing checks what they claim.
+    The error bounds of a run rest on `product`, `diagonal_below`, `dual_norms` and `sharpened_norms`. Nothing checks
+    what they claim.
     """
 
     comm: MPI.Comm
@@ -92,6 +93,13 @@ class Pencil(ABC):
     def dual_norms(self, block: np.ndarray) -> np.ndarray:
         """An upper bound on √(rᵀG⁻¹r) for each vector r. It must not rely on a solver."""
         return self.rough_norms(block)
+
+    def sharpened_norms(self, block: np.ndarray, norms: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+        """Given the `dual_norms` of a block, bounds that may be lower, where those are far above the `estimates`.
+
+        The estimates only say where more work may pay. The bounds must not rest on them.
+        """
+        return norms
 
     def columns(self, columns: Columns) -> scipy.sparse.csr_matrix:
         """Ports or receivers as vectors of this pencil, one in each row."""

@@ -24,14 +24,22 @@ def peak_bytes(comm: MPI.Comm) -> int:
     return comm.allreduce(_kilobytes("/proc/self/status", "VmHWM") or usage)  # `usage` counts a parent's peak too.
 
 
-def available_bytes(comm: MPI.Comm) -> float:
-    """What the job may still take, summed over its nodes. Collective."""
+def available_bytes(comm: MPI.Comm, share: float | None = None) -> float:
+    """What the job may still take, summed over its nodes. Collective.
+
+    If the data are spread in fixed parts, `share` is this rank's, and the shares add up to 1. The node that fills
+    first then sets the limit, and the memory of a node with no share does not count.
+    """
     from mpi4py import MPI
 
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = min(free_on_node() / node.size, _free_address_space())
+    ranks_on_node = node.size
+    share_of_node = node.allreduce(share or 0.0)
     node.Free()
-    return comm.allreduce(share)
+    if share is None:
+        return comm.allreduce(min(free_on_node() / ranks_on_node, _free_address_space()))
+    limit = min(free_on_node() / share_of_node, _free_address_space() / share) if share else float("inf")
+    return comm.allreduce(limit, min)
 
 
 def _kilobytes(file: str, name: str) -> int | None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from discretize.utils import Identity
+from simpeg import props
 from simpeg.simulation import BaseSimulation
 
 from blockquad.api.jacobian import Jacobian
@@ -20,7 +21,6 @@ from blockquad.quadrature.response import Estimate
 from blockquad.runtime import MPI
 from blockquad.simpeg import settings
 from blockquad.simpeg.survey import Layout, layout_of
-from simpeg import props
 
 _OTHER_KEYWORDS = ("verbose", "counter", "sensitivity_path", "model", *settings.FIXED_PHYSICS, *settings.WITHOUT_EFFECT)
 _ATTRIBUTES = (

@@ -64,7 +64,8 @@ class DirectSolver(Solver):
 
     def solve(self, block: np.ndarray, goals: np.ndarray, *, again: bool) -> tuple[np.ndarray, np.ndarray]:
         if again or self._is_lifted:
-            return conjugate_gradients(self._pencil, self._precondition, block, goals, MAX_ITERATIONS)
+            solved = conjugate_gradients(self._pencil, self._precondition, block, goals, MAX_ITERATIONS)
+            return solved.solutions, solved.estimates
         return self._solved_by_factor(block), np.zeros(len(block))
 
     def close(self) -> None:

@@ -103,7 +103,7 @@ class MeasuredSolver:
             del corrections, product  # Two blocks of memory.
 
             old_norm = residual_norm[unconverged]
-            new_norm = _nan_as_inf(pencil.dual_norms(residuals[rows]))
+            new_norm = self._norms(residuals[rows], solver_estimate, rounding_error[unconverged])
             residual_norm[unconverged] = new_norm
             failed_passes[unconverged] = np.where(new_norm < old_norm / 2, 0, failed_passes[unconverged] + 1)
             try_harder = bool((new_norm > GOOD_REDUCTION * np.minimum(old_norm, scale[unconverged])).any())
@@ -137,6 +137,12 @@ class MeasuredSolver:
         squares = self.pencil.summed(np.einsum("ij,ij->i", corrections, corrections))
         corrections[~np.isfinite(squares)] = 0
         return corrections, estimates
+
+    def _norms(self, residuals: np.ndarray, estimates: np.ndarray, rounding_error: np.ndarray) -> np.ndarray:
+        """Bounds on the norms in G⁻¹. Sharpening a loose one costs less than the iterations that would outweigh it."""
+        norms = self.pencil.dual_norms(residuals)
+        expected = np.where(estimates > 0, np.maximum(estimates, rounding_error), np.inf)
+        return _nan_as_inf(self.pencil.sharpened_norms(residuals, norms, expected))
 
     def _update_safety_factor(self, norms: np.ndarray, estimates: np.ndarray, rounding_error: np.ndarray) -> None:
         """From the measured residual `norms`, and the solver's own `estimates` of them."""

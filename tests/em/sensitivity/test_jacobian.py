@@ -172,7 +172,7 @@ def test_refusals(monkeypatch):
     ]:
         with pytest.raises(bq.InputError, match=message):
             call()
-    monkeypatch.setattr(sensitivities, "available_bytes", lambda comm: 1e5)
+    monkeypatch.setattr(sensitivities, "bytes_free_for_basis", lambda task: 1e5)
     with pytest.raises(bq.InputError, match=r"need the whole basis.*takes [\d.e-]+ [MG]B"):
         bq.jacobian(earth(), PORTS, frequencies=[1], progress=pytest.fail)
 

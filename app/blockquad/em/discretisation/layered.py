@@ -15,7 +15,8 @@ from blockquad import native
 from blockquad.grids.grid import Grid
 from blockquad.grids.layered import Layered
 from blockquad.grids.modes import AxisModes
-from blockquad.grids.slabs import Chains, Slabs
+from blockquad.grids.partition import Partition
+from blockquad.grids.slabs import Chains
 from blockquad.runtime import MPI
 
 SITES_IN_CACHE = 16_384
@@ -30,9 +31,13 @@ Transform = list[tuple[np.ndarray, np.ndarray]]
 class LayeredMaxwell(Layered):
     """`modes` are those of x and y. `sigma` is s₀σ, as this rank's planes × (horizontal edges, vertical edges)."""
 
-    def __init__(self, grid: Grid, modes: Sequence[AxisModes], slabs: Slabs, sigma: np.ndarray, mu: float) -> None:
+    def __init__(
+        self, grid: Grid, modes: Sequence[AxisModes], partition: Partition, sigma: np.ndarray, mu: float
+    ) -> None:
+        along_x, along_y, slabs = partition.axes
+        self._partition = partition
         self._slabs = slabs
-        self._shape = (slabs.count, 3, *grid.shape[:2])
+        self._shape = (slabs.count, 3, along_x.count, along_y.count)
         x_modes, y_modes = modes
 
         # The unknowns are voltages, so along an edge's own axis the modes are multiplied by its length.
@@ -42,7 +47,8 @@ class LayeredMaxwell(Layered):
         self._to_modes = [(np.sqrt(mu) * x.T.copy(), y) for x, y in bases]
         self._from_modes = [(np.sqrt(mu) * x, y.T.copy()) for x, y in bases]
 
-        kx, ky = (part.ravel() for part in np.meshgrid(x_modes.wavenumbers, y_modes.wavenumbers, indexing="ij"))
+        kx = np.repeat(x_modes.wavenumbers[along_x.planes], along_y.count)
+        ky = np.tile(y_modes.wavenumbers[along_y.planes], along_x.count)
         wavenumbers = np.hypot(kx, ky)
         nonzero_wavenumbers = np.where(wavenumbers > 0, wavenumbers, 1.0)
         cosines = kx / nonzero_wavenumbers
@@ -85,6 +91,12 @@ class LayeredMaxwell(Layered):
         """The source and the target may be one array."""
         source = source.reshape(self._shape)
         target = target.reshape(self._shape)
+        if not self._partition.has_whole_planes:
+            along_x, along_y = self._partition.horizontal
+            for axis, (x_matrix, y_matrix) in enumerate(transform):
+                halfway = along_y.transformed(y_matrix.T, source[:, axis], axis=2)
+                target[:, axis] = along_x.transformed(x_matrix, halfway, axis=1)
+            return
         _, _, nx, ny = self._shape
         depth = max(1, SITES_IN_CACHE // (nx * ny))
         work = np.empty((depth, nx, ny))

@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
-from blockquad.em.discretisation.gradients import with_gradient_multigrid
+from blockquad.em.discretisation.gradients import GradientMultigrid
 from blockquad.em.discretisation.layered import LayeredMaxwell
-from blockquad.em.discretisation.yee import YeeSlab
+from blockquad.em.discretisation.residual_bound import ResidualBound
+from blockquad.em.discretisation.yee import YeeBox, Z
 from blockquad.grids.indexing import Block
 from blockquad.grids.layered import Layered
 from blockquad.grids.mass import block_mass
 from blockquad.grids.operator import GridOperator
-from blockquad.grids.pencil import GridPencil
-from blockquad.grids.slabs import Chains
+from blockquad.grids.pencil import LAYERED_NORM_MARGIN, GridPencil
 from blockquad.operators.pencil import Preconditioner
-
-Z = 2
-"""The vertical axis."""
-EXCESS_FOR_VERTICAL_CURRENTS = 3
-"""Vertical currents pay once some edge's conductance exceeds its plane's least by this many times that least."""
-SIDEWAYS_LEAK = 0.1
-"""The share of a node's horizontal conductances by which a vertical current may leave its line. It only affects how
-tight the bound is."""
 
 
 class MaxwellPencil(GridPencil):
@@ -34,10 +24,13 @@ class MaxwellPencil(GridPencil):
 
     def __init__(self, operator: GridOperator, pole: float) -> None:
         super().__init__(operator, pole)
-        self.yee = YeeSlab(self.grid, operator.mu, self.slabs, self.mass)
+        self.yee = YeeBox(self.grid, operator.mu, self.partition, self.mass)
+        least_mass = self.layered_mass(self.least_sigma)
+        self._bound = ResidualBound(self.yee, self._layered_below, least_mass, self._stiffness_diagonal())
+        self._gradients: GradientMultigrid | None = None
 
     def layered(self, sigma: np.ndarray) -> Layered:
-        return LayeredMaxwell(self.grid, self.modes, self.slabs, sigma.reshape(-1, 2), self.operator.mu)
+        return LayeredMaxwell(self.grid, self.modes, self.partition, sigma.reshape(-1, 2), self.operator.mu)
 
     def layered_mass(self, sigma: np.ndarray) -> np.ndarray:
         """The W of `layered(sigma)`."""
@@ -49,60 +42,59 @@ class MaxwellPencil(GridPencil):
         for mass, geometry in zip(self.mass, self._areas_over_lengths(), strict=True):
             sigma = mass / geometry
             is_unknown = mass > 0
-            horizontal = sigma[:Z][is_unknown[:Z]] if is_unknown[:Z].any() else np.ones(1)
+            horizontal = sigma[:Z][is_unknown[:Z]]
             vertical = sigma[Z][is_unknown[Z]]
             planes.append([horizontal, vertical])
         return planes
 
     def with_null_space_correction(self, preconditioner: Preconditioner) -> Preconditioner:
         """The null space of K is the gradients."""
-        return with_gradient_multigrid(preconditioner, self.yee, self.mass > 0, self.operator.comm)
+        return self.gradients().around(preconditioner)
 
-    def _energy_bound(self, residual: np.ndarray) -> float:
-        """G = L + E, with L the layered operator below it and E ⪰ 0 diagonal. For any split r = r₁ + r₂,
+    def gradients(self) -> GradientMultigrid:
+        """On all the interior nodes. The first call sets it up. Collective."""
+        if self._gradients is None:
+            is_interior = np.ones(self.yee.nodes_shape, bool)
+            self.partition.set_boundary(is_interior, False)
+            self._gradients = GradientMultigrid(self.yee, is_interior, self.operator.comm)
+        return self._gradients
 
-            rᵀG⁻¹r ≤ r₁ᵀE⁻¹r₁ + r₂ᵀL⁻¹r₂
+    def dual_norms(self, block: np.ndarray) -> np.ndarray:
+        return LAYERED_NORM_MARGIN * self._bound.norms(block)
 
-        With topography r₁ = 0 is too pessimistic, because L has the σ of air in every plane that cuts a hill. So r₁ is
-        a vertical current that carries the residual's divergence down to a plane that is all earth.
-        """
-        lines = self._vertical_lines
-        if lines is None:
-            return self._layered_below.energy(residual)
-        potentials = np.empty(lines.links.shape)
-        self.yee.divergence(residual, None, potentials)
-        lines.eliminate(potentials)
-        lines.substitute(potentials)
-        voltages = np.diff(potentials, axis=0, append=self.slabs.from_above(potentials)[None])
-        vertical_currents = lines.links * voltages
-        remainder = residual.copy()
-        remainder.reshape(self.mass.shape)[:, Z] -= vertical_currents
-        return float(np.vdot(vertical_currents, voltages)) + self._layered_below.energy(remainder)
+    def sharpened_norms(self, block: np.ndarray, norms: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+        """By multigrid on the gradients, if the solver has set it up. On an earth that needs none, little is lost."""
+        if self._gradients is None:
+            return norms
+        return LAYERED_NORM_MARGIN * self._bound.sharpened(
+            block, norms / LAYERED_NORM_MARGIN, estimates, self._gradients
+        )
 
-    @cached_property
-    def _vertical_lines(self) -> Chains | None:
-        """The vertical grid lines, with the conductances of E. None where E is too small to matter. Collective."""
-        layered = self.layered_mass(self._least_sigma)
-        excess = (self.mass[:, Z] - layered[:, Z]).clip(0)
-        if not self.comm.allreduce(bool((excess > EXCESS_FOR_VERTICAL_CURRENTS * layered[:, Z]).any())):
-            return None
-        leaks = SIDEWAYS_LEAK * (layered[:, 0] + layered[:, 1])
-        leaks[self.slabs.boundary_plane] = np.inf
-        return Chains(excess, leaks, self.slabs)
+    def _stiffness_diagonal(self) -> np.ndarray:
+        """Of K: the second differences along the two axes across each edge."""
+        second_differences = [
+            (1 / widths + 1 / np.roll(widths, 1)) / duals[:-1]
+            for widths, duals in zip(self.grid.widths, self.grid.duals, strict=True)
+        ]
+        along = self._along_edges(*second_differences)
+        across = along[:, [1, 2, 0]] + along[:, [2, 0, 1]]
+        return self._areas_over_lengths() * across / self.operator.mu
 
     def _areas_over_lengths(self) -> np.ndarray:
         """Each edge's dual area over its length, which turns σ into a conductance."""
-        dual_x, dual_y, dual_z = (duals[:-1] for duals in self.grid.duals)
-        dual_volumes = dual_z[self.slabs.planes, None, None] * dual_x[:, None] * dual_y
+        dual_x, dual_y, dual_z = self.grid.duals
+        along_x, along_y, along_z = self.partition.box
+        dual_volumes = dual_z[along_z, None, None] * dual_x[along_x, None] * dual_y[along_y]
         return dual_volumes[:, None] / self._along_edges(dual_x, dual_y, dual_z) / self._lengths()
 
     def _along_edges(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """In the shape of a vector: each edge's entry in the array for its own axis."""
-        return np.stack(np.broadcast_arrays(x[:, None], y, z[self.slabs.planes, None, None]), axis=1)
+        along_x, along_y, along_z = self.partition.box
+        return np.stack(np.broadcast_arrays(x[along_x, None], y[along_y], z[along_z, None, None]), axis=1)
 
-    def _lumped_mass(self, slab: Block) -> np.ndarray:
+    def _lumped_mass(self, box: Block) -> np.ndarray:
         return np.stack(
-            [block_mass(self.operator.grid, self.operator.medium, axis, slab).transpose(2, 0, 1) for axis in range(3)],
+            [block_mass(self.operator.grid, self.operator.medium, axis, box).transpose(2, 0, 1) for axis in range(3)],
             axis=1,
         )
 
@@ -110,7 +102,8 @@ class MaxwellPencil(GridPencil):
         return self._along_edges(*self.grid.widths)
 
     def _global_rows(self) -> np.ndarray:
-        k, axis, i, j = np.ogrid[self.slabs.planes, :3, : self.grid.shape[0], : self.grid.shape[1]]
+        along_x, along_y, along_z = self.partition.box
+        k, axis, i, j = np.ogrid[along_z, :3, along_x, along_y]
         return self.operator.number(axis, i, j, k)
 
     def _indices_of(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:

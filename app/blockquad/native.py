@@ -8,6 +8,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import operator
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
@@ -43,6 +44,11 @@ def call(name: str, *arguments: Any) -> float:
     Returns the double that the function returns. If the function is void, the result means nothing.
     """
     return _function(name)(*map(_as_c_argument, arguments))
+
+
+def prepared(name: str, *arguments: Any) -> Callable[[], float]:
+    """A `call` that can be repeated at little cost. The caller must keep the arrays and records alive."""
+    return functools.partial(_function(name), *map(_as_c_argument, arguments))
 
 
 class Record:

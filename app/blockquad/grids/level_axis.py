@@ -96,8 +96,6 @@ class LevelAxis:
 
     def fill_halo(self, array: np.ndarray, axis: int) -> None:
         """Fetch the first and the last plane of an array across this axis from the ranks that own them. Collective."""
-        if self.comm.size == 1:
-            return
         planes = array.swapaxes(0, axis)
         sends, receives = self._messages
         parcels = [np.ascontiguousarray(planes[place]) for _, place in sends]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,8 @@ WORK_MATRICES = 10
 NEGLIGIBLE_BYTES = 1e7
 MOST_SHARING_STEPS = 100
 """The error budget is divided among the steps that are left, but no more than these."""
+FAR_ABOVE_ROUNDING = 1000
+"""Even solves to full accuracy raise an entry's rounding-error level, but not by this factor."""
 
 # Rough costs in seconds, which only set how often to check.
 CHECK_PER_SHIFT = 6e-5
@@ -50,6 +52,8 @@ class _Check:
     status: ConvergenceStatus
     solve_tolerances: np.ndarray
     steps_left: float
+    queries: list[Query] = field(default_factory=list)
+    answers: list[Enclosure] = field(default_factory=list)
 
 
 class PoleChecks(ConvergenceChecks):
@@ -125,6 +129,27 @@ class PoleChecks(ConvergenceChecks):
 
         return on_root(self._comm, compare)
 
+    def do_solves_hide_entries(self) -> bool:
+        """Whether an entry misses its tolerance, and passes as zero only because the steps' solves were loose.
+
+        That can happen if its value has seemed to settle far above the truth. Collective.
+        """
+        projection = self._projection
+
+        def compare() -> bool:
+            model = Galerkin(projection)
+            for query in self._queries:
+                answer = self._answer_with_own_errors(model, query)
+                misses = answer.entry_error > self._task.settings.allowed_entry_error(np.abs(answer.centre))
+                if misses.any():
+                    with_exact_steps = Galerkin(replace(projection, errors=np.zeros_like(projection.errors)))
+                    ideal = self._answer_with_own_errors(with_exact_steps, query)
+                    if (answer.entry_rounding > FAR_ABOVE_ROUNDING * ideal.entry_rounding)[misses].any():
+                        return True
+            return False
+
+        return self._task.settings.has_entry_tolerance and on_root(self._comm, compare)
+
     def _check(self, projection: Projection, queries: list[Query]) -> _Check:
         settings = self._task.settings
         model = Galerkin(projection)
@@ -145,11 +170,16 @@ class PoleChecks(ConvergenceChecks):
             rate /= 2  # for the passive receivers
         steps_left = float(np.log(status.remaining_reduction.max().clip(1, 1e16)) / rate)
 
-        budget = min(error_budget(one, settings, projection.active, tests_each_port=each_port) for one in answers)
+        follows_latest = queries is self._latest.queries and 0 < self._latest.order < projection.order
+        earlier_answers: Sequence[Enclosure | None] = self._latest.answers if follows_latest else [None] * len(answers)
+        budget = min(
+            error_budget(answer, earlier, settings, projection.active, tests_each_port=each_port)
+            for answer, earlier in zip(answers, earlier_answers, strict=True)
+        )
         budget_per_step = budget / (1 + min(steps_left, MOST_SHARING_STEPS))
         shifts = np.concatenate([part.subset(_representative_points(part)).shifts() for part in own_parts])
         tolerances = column_tolerances(budget_per_step, model.influence(shifts))
-        return _Check(projection.order, status, tolerances, steps_left)
+        return _Check(projection.order, status, tolerances, steps_left, queries, answers)
 
     def _answer_with_own_errors(self, model: Galerkin, query: Query) -> Enclosure:
         """The answer with this pole's errors alone, times the number of poles that share each point's tolerance.

@@ -213,12 +213,15 @@ class ShiftInvertRun(Run):
     def _greater_effort(self, index: int, verdict: Verdict, checks: PoleChecks) -> Effort | None:
         """None unless the basis has fallen short of the tolerance in a way that more effort would mend."""
         has_run_its_course = verdict.reason in (None, StopReason.EXACT) and self.task.settings.steps is None
-        if not has_run_its_course or verdict.status.is_met or self._has_stalled:
+        if not has_run_its_course or self._has_stalled:
             return None
+        factor = self._effort.solve_tolerance_factor
+        if verdict.status.is_met:
+            are_entries_hidden = factor > 0 and checks.do_solves_hide_entries()
+            return replace(self._effort, solve_tolerance_factor=0.0) if are_entries_hidden else None
         projection = self._bases[index].projection
         if self._has_passive_receivers(projection) and projection.receivers <= MOST_RECEIVERS_IN_BLOCK:
             return replace(self._effort, has_receivers_in_block=True)
-        factor = self._effort.solve_tolerance_factor
         if factor > 0 and checks.are_solves_too_loose(verdict.status):
             return replace(self._effort, solve_tolerance_factor=TIGHTER_SOLVES if factor == 1 else 0.0)
         return None

@@ -24,6 +24,10 @@ SHARE_OF_TOLERANCE = 0.6
 SHARE_OF_ROUNDING = 0.3
 """However little is allowed, the solves may add this share of the rounding error."""
 LEAST_INFLUENCE = 1e-3
+SETTLED = 0.5
+"""A value has settled if it has moved by less than this share of itself since the last check."""
+SHARE_OF_SETTLED_VALUE = 0.1
+"""The true value is then taken to be at least this share of it."""
 
 
 def first_tolerance(queries: Sequence[Query], settings: Settings, pole: float, *, has_passive_receivers: bool) -> float:
@@ -39,15 +43,22 @@ def first_tolerance(queries: Sequence[Query], settings: Settings, pole: float, *
     return min(LOOSEST, SAFETY * float(np.sqrt((settings.norm_rtol or 0) * damping.min())))
 
 
-def error_budget(answer: Enclosure, settings: Settings, active: int, *, tests_each_port: bool) -> float:
+def error_budget(
+    answer: Enclosure, earlier: Enclosure | None, settings: Settings, active: int, *, tests_each_port: bool
+) -> float:
     """By what share of the present residual the solves may still add to it, before some point loses its tolerance.
 
-    The first `active` rows of the answer are columns of the block, and the others are passive receivers.
+    The first `active` rows of the answer are columns of the block, and the others are passive receivers. `earlier`
+    is the answer at the same points after fewer steps, if there is one.
     """
     with np.errstate(all="ignore"):
         # The true values may be as small as these.
         least_norms = np.maximum(spectral_norm(answer.centre) - answer.error, 0)
         least_entries = np.maximum(np.abs(answer.centre) - answer.entry_error, 0)
+        if earlier is not None:
+            # A weak entry settles long before its bound falls below it. Waiting for that would mean many exact solves.
+            has_settled = np.abs(answer.centre - earlier.centre) < SETTLED * np.abs(answer.centre)
+            least_entries = np.maximum(least_entries, SHARE_OF_SETTLED_VALUE * has_settled * np.abs(answer.centre))
         _, rows, ports = least_entries.shape
         is_passive = np.arange(rows)[:, None] >= active
 

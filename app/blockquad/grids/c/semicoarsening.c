@@ -1,7 +1,8 @@
 /* The passes of a geometric multigrid cycle for seven-point operators on a tensor grid, in single precision.
  * semicoarsening.py has the method.
  *
- * A block is [vector][component][k][i][j], with a halo of one point around each box. Each component has its own operator.
+ * A block is [vector][component][k][i][j], with a halo of one point around each box. Each component has its own
+ * operator. The transfers may read, but do not use, up to 2·LANES numbers beyond a block or their work array.
  */
 #include "common.h"
 
@@ -85,23 +86,64 @@ EXPORT void bq_damped_residual(const level *l, count vectors, const float *right
     stencil(l, vectors, right, x, out, 0, 0);
 }
 
-/* The weighted sum of three consecutive arrays of this length. `weights` are `stride` apart. */
+enum { LANES = 8 };
+typedef float floats __attribute__((vector_size(4 * LANES), may_alias, aligned(4)));
+typedef int32_t places __attribute__((vector_size(4 * LANES), may_alias, aligned(4)));
+#define VECTOR(pointer) (*(floats *)(pointer))
+
+/* out[j] = Σ weights[term·stride + j]·row[first[j] + term], along the contiguous axis.
+ * `first` rises by at most 1 from point to point if there are two terms, and by at most 2 if there are three. So the
+ * sources of one vector of points lie in one or two vectors of the row. */
+INLINE void transfer_row(count length, int terms, const int32_t *first, const float *weights, count stride,
+                         const float *row, float *out)
+{
+#ifndef __clang__ /* It has no permutation by a variable. */
+    if (length >= LANES) {
+        for (count start = 0; start < length; start += LANES) {
+            const count j = start + LANES <= length ? start : length - LANES;
+            const places offsets = *(const places *)(first + j) - first[j];
+            floats sum = {0};
+            for (int term = 0; term < terms; term++) {
+                const floats *window = (const floats *)(row + first[j] + term);
+                const floats sources = terms == 2 ? __builtin_shuffle(window[0], offsets)
+                                                  : __builtin_shuffle(window[0], window[1], offsets);
+                sum += VECTOR(weights + term * stride + j) * sources;
+            }
+            VECTOR(out + j) = sum;
+        }
+        return;
+    }
+#endif
+    for (count j = 0; j < length; j++) {
+        float sum = 0;
+        for (int term = 0; term < terms; term++)
+            sum += weights[term * stride + j] * row[first[j] + term];
+        out[j] = sum;
+    }
+}
+
+/* The weighted sum of three consecutive arrays of this length, which it rounds up to whole vectors. The weights are
+ * `stride` apart. */
 INLINE const float *sum_of_three(count length, const float *source, const float *weights, count stride, float *sum)
 {
     const float before = weights[0], middle = weights[stride], after = weights[2 * stride];
     if (before == 0 && middle == 1 && after == 0)
         return source + length;
-#pragma omp simd
-    for (count n = 0; n < length; n++)
-        sum[n] = before * source[n] + middle * source[length + n] + after * source[2 * length + n];
+    for (count n = 0; n < length; n += LANES)
+        VECTOR(sum + n) = before * VECTOR(source + n) + middle * VECTOR(source + length + n)
+                          + after * VECTOR(source + 2 * length + n);
     return sum;
 }
 
 /* The transpose of linear interpolation, one axis after the other. The work array holds a fine plane and a row. */
-EXPORT void bq_restrict(const level *fine, const level *coarse, const transfer *t, count vectors, const float *source,
-                        float *target)
+EXPORT_PERMUTING void bq_restrict(const level *fine, const level *coarse, const transfer *t, count vectors,
+                                  const float *source, float *target)
 {
     const count fine_plane = fine->nx * fine->ny, nz = coarse->nz, nx = coarse->nx, ny = coarse->ny;
+    if (fine->nz == 2 || fine->nx == 2 || fine->ny == 2) { /* This rank has only a halo. */
+        memset(target, 0, vectors * coarse->components * nz * nx * ny * sizeof *target);
+        return;
+    }
     for (count field = 0; field < vectors * fine->components; field++) {
         const count component = field % fine->components;
         const float *of_z = t->z.weights + 3 * component * nz, *of_x = t->x.weights + 3 * component * nx;
@@ -113,10 +155,7 @@ EXPORT void bq_restrict(const level *fine, const level *coarse, const transfer *
                 const float *rows = plane + t->x.first[i] * fine->ny;
                 const float *row = sum_of_three(fine->ny, rows, of_x + i, nx, t->work + fine_plane);
                 float *out = target + ((field * nz + k) * nx + i) * ny;
-                for (count j = 1; j < ny - 1; j++) {
-                    const float *points = row + t->y.first[j];
-                    out[j] = of_y[j] * points[0] + of_y[ny + j] * points[1] + of_y[2 * ny + j] * points[2];
-                }
+                transfer_row(ny - 2, 3, t->y.first + 1, of_y + 1, ny, row, out + 1);
             }
         }
     }
@@ -129,34 +168,31 @@ INLINE void interpolate_plane(const level *fine, const level *coarse, const tran
     const count nx = fine->nx, ny = fine->ny;
     const float *of_x = t->x.weights + 2 * component * nx, *of_y = t->y.weights + 2 * component * ny;
     for (count i = 0; i < coarse->nx; i++)
-        for (count j = 0; j < ny; j++) {
-            const float *points = source + i * coarse->ny + t->y.first[j];
-            rows[i * ny + j] = of_y[j] * points[0] + of_y[ny + j] * points[1];
-        }
+        transfer_row(ny, 2, t->y.first, of_y, ny, source + i * coarse->ny, rows + i * ny);
     for (count i = 0; i < nx; i++) {
         const float *row = rows + t->x.first[i] * ny, before = of_x[i], after = of_x[nx + i];
-#pragma omp simd
-        for (count j = 0; j < ny; j++)
-            plane[i * ny + j] = before * row[j] + after * row[ny + j];
+        for (count j = 0; j < ny; j += LANES) /* What runs over the end is overwritten by the next row. */
+            VECTOR(plane + i * ny + j) = before * VECTOR(row + j) + after * VECTOR(row + ny + j);
     }
 }
 
-/* target += ω·(linear interpolation of the source), in the halo too. The work array holds two fine planes, and one with
- * the coarse level's rows. */
-EXPORT void bq_add_interpolated(const level *fine, const level *coarse, const transfer *t, count vectors,
-                                const float *source, float *target)
+/* target += ω·(linear interpolation of the source), in the halo too. The work array holds two fine planes, and one
+ * with the coarse level's rows, each with room for LANES more numbers. */
+EXPORT_PERMUTING void bq_add_interpolated(const level *fine, const level *coarse, const transfer *t, count vectors,
+                                          const float *source, float *target)
 {
     const count nz = fine->nz, plane = fine->nx * fine->ny, coarse_plane = coarse->nx * coarse->ny;
+    const count room = plane + LANES;
     for (count field = 0; field < vectors * fine->components; field++) {
         const count component = field % fine->components;
         const float *of_z = t->z.weights + 2 * component * nz;
-        count next = t->z.first[0]; /* The coarse planes before this are done, and the last two are in the work array. */
+        count next = t->z.first[0]; /* The last two coarse planes before this are in the work array. */
         for (count k = 0; k < nz; k++) {
             const count first = t->z.first[k];
             for (; next <= first + 1; next++)
                 interpolate_plane(fine, coarse, t, component, source + (field * coarse->nz + next) * coarse_plane,
-                                  t->work + 2 * plane, t->work + next % 2 * plane);
-            const float *below = t->work + first % 2 * plane, *above = t->work + (first + 1) % 2 * plane;
+                                  t->work + 2 * room, t->work + next % 2 * room);
+            const float *below = t->work + first % 2 * room, *above = t->work + (first + 1) % 2 * room;
             const float *mass = fine->mass + (component * nz + k) * plane;
             const float *inverse_diagonal = fine->inverse_diagonal + (component * nz + k) * plane;
             const float of_below = of_z[k], of_above = of_z[nz + k];
@@ -174,44 +210,47 @@ typedef struct {
     const double *z, *x, *y;
 } scaling;
 
-#define EACH_ROW(l, s)                                                                                  \
-    const count nz = l->nz - 2, nx = l->nx - 2, ny = l->ny - 2;                                         \
-    for (count k = 0; k < nz; k++)                                                                      \
-        for (count component = 0; component < l->components; component++)                               \
-            for (count i = 0; i < nx; i++)
-#define ROW_PLACES(l, s)                                                                                \
-    const count in_vector = ((k * l->components + component) * nx + i) * ny;                            \
-    const count in_block = ((component * l->nz + k + 1) * l->nx + i + 1) * l->ny + 1;                   \
-    const double factor = s->z[component * nz + k] * s->x[component * nx + i], *of_y = s->y + component * ny;
+enum direction { TO_SINGLE, DIFFERENCE_TO_SINGLE, TO_DOUBLE, ADD_TO_DOUBLE };
+
+INLINE void convert(const level *l, const scaling *s, enum direction direction, double *vector, const double *minus,
+                    float *block)
+{
+    const count nz = l->nz - 2, nx = l->nx - 2, ny = l->ny - 2;
+    for (count k = 0; k < nz; k++)
+        for (count component = 0; component < l->components; component++)
+            for (count i = 0; i < nx; i++) {
+                const count at = ((k * l->components + component) * nx + i) * ny;
+                float *row = block + ((component * l->nz + k + 1) * l->nx + i + 1) * l->ny + 1;
+                const double of_row = s->z[component * nz + k] * s->x[component * nx + i];
+#pragma omp simd
+                for (count j = 0; j < ny; j++) {
+                    const double factor = of_row * s->y[component * ny + j];
+                    if (direction == TO_SINGLE)
+                        row[j] = (float)(factor * vector[at + j]);
+                    else if (direction == DIFFERENCE_TO_SINGLE)
+                        row[j] = (float)(factor * (vector[at + j] - minus[at + j]));
+                    else if (direction == TO_DOUBLE)
+                        vector[at + j] = factor * row[j];
+                    else
+                        vector[at + j] += factor * row[j];
+                }
+            }
+}
 
 /* block = scaled (vector − minus). `minus` may be null. */
-EXPORT void bq_to_single(const level *l, const scaling *s, const double *vector, const double *minus, float *block)
+EXPORT void bq_to_single(const level *l, const scaling *s, double *vector, const double *minus, float *block)
 {
-    EACH_ROW(l, s) {
-        ROW_PLACES(l, s)
-        if (minus)
-#pragma omp simd
-            for (count j = 0; j < ny; j++)
-                block[in_block + j] = (float)(factor * of_y[j] * (vector[in_vector + j] - minus[in_vector + j]));
-        else
-#pragma omp simd
-            for (count j = 0; j < ny; j++)
-                block[in_block + j] = (float)(factor * of_y[j] * vector[in_vector + j]);
-    }
+    if (minus)
+        convert(l, s, DIFFERENCE_TO_SINGLE, vector, minus, block);
+    else
+        convert(l, s, TO_SINGLE, vector, 0, block);
 }
 
 /* vector = scaled block, or with `adds`, vector += that. */
-EXPORT void bq_from_single(const level *l, const scaling *s, count adds, const float *block, double *vector)
+EXPORT void bq_from_single(const level *l, const scaling *s, count adds, float *block, double *vector)
 {
-    EACH_ROW(l, s) {
-        ROW_PLACES(l, s)
-        if (adds)
-#pragma omp simd
-            for (count j = 0; j < ny; j++)
-                vector[in_vector + j] += factor * of_y[j] * block[in_block + j];
-        else
-#pragma omp simd
-            for (count j = 0; j < ny; j++)
-                vector[in_vector + j] = factor * of_y[j] * block[in_block + j];
-    }
+    if (adds)
+        convert(l, s, ADD_TO_DOUBLE, vector, 0, block);
+    else
+        convert(l, s, TO_DOUBLE, vector, 0, block);
 }

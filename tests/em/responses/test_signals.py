@@ -47,15 +47,29 @@ def test_bounds_hold_at_every_step_down_to_the_floor(seed, derivative, secondary
 
 @pytest.mark.parametrize(
     ("seed", "derivative", "secondary", "pole"),
-    [(0, False, False, None), (1, True, True, None), (2, True, False, 1.0), (3, False, True, 300.0)],
+    [(0, False, False, None), (1, True, True, None), (2, True, False, 1.0), (3, False, True, 300.0)]
+    + [(815904, True, True, None)],  # Its third gate closes within a steep ramp, several half cycles away.
 )
 def test_bounds_hold_for_each_kind_of_question(seed, derivative, secondary, pole):
     assert_bounds_hold_at_every_step(seed, derivative, secondary, pole)
 
 
-def assert_bounds_hold_at_every_step(seed, derivative, secondary, pole):
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_hold_just_after_a_corner_of_a_distant_half_cycle(seed):
+    """The lag is then a small difference of large times."""
+
+    def near_corners(random):
+        waveform = bq.Waveform([-0.0103, -0.0101, 0.0012, 0.0013], [0, 1, 0.9, 0], base_frequency=23.7)
+        corners = np.array(waveform.times) + random.integers(-90, 90, 4) * 0.5 / waveform.base_frequency
+        closes = corners + 10 ** random.uniform(-7, -4, 4)
+        return waveform, np.column_stack([closes - [0, 1e-3, 0, 1e-5], closes])
+
+    assert_bounds_hold_at_every_step(seed, True, seed > 1, [None, 300.0][seed % 2], near_corners)
+
+
+def assert_bounds_hold_at_every_step(seed, derivative, secondary, pole, make_waveform=random_waveform):
     random = np.random.default_rng(seed)
-    waveform, gates = random_waveform(random)
+    waveform, gates = make_waveform(random)
     rates, amplitudes, medium = spectrum(random, 12 if pole else 5)
     model = bq.reduce(np.diag(rates), amplitudes[:, :2], receivers=amplitudes[:, 2:], steps=12, pole=pole or "none")
     options = {"derivative": derivative, "secondary": secondary}

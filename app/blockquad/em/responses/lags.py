@@ -46,16 +46,22 @@ class Pieces(NamedTuple):
         return Pieces(*(part[which] for part in self))
 
 
+class _Instants(NamedTuple):
+    """Each is a time as the waveform gives it, plus a whole number of half cycles. Their sum would be rounded."""
+
+    times: np.ndarray
+    half_cycles: np.ndarray
+
+
 class _Ramps(NamedTuple):
     """The straight parts of a waveform, with one number for each in every array."""
 
-    begin: np.ndarray
-    finish: np.ndarray
-    """The times of its two ends, as the waveform gives them."""
+    begin: _Instants
+    finish: _Instants
     change: np.ndarray
     """Of the current, from one to the other."""
-    delay: np.ndarray
-    """How much earlier than those times it was, in a repeated waveform."""
+    half_cycle: float
+    """In seconds. 0 if the waveform is not repeated."""
 
 
 def pieces(waveform: Waveform, opens: float, closes: float) -> Pieces:
@@ -71,14 +77,16 @@ def pieces(waveform: Waveform, opens: float, closes: float) -> Pieces:
 def _trapezoid_sides(ramps: _Ramps, opens: float, closes: float) -> Pieces:
     """A ramp seen through a gate is a trapezoid in the lag. These are all the rising sides, tops and falling sides."""
 
-    def lag(now: float, then: np.ndarray) -> np.ndarray:
-        lags = (now + ramps.delay) - then
-        is_rounding = np.abs(lags) <= 4 * EPS * (np.abs(ramps.delay) + np.abs(then))
+    def lag(time: float, then: _Instants) -> np.ndarray:
+        now = _Instants(np.full_like(then.times, time), np.zeros_like(then.half_cycles))
+        lags = _elapsed(then, now, ramps.half_cycle)
+        is_rounding = np.abs(lags) <= 4 * EPS * (np.abs(then.half_cycles) * ramps.half_cycle + np.abs(then.times))
         return np.where(is_rounding, 0, lags)
 
     top_start, top_end = np.sort([lag(opens, ramps.begin), lag(closes, ramps.finish)], axis=0)
-    gate_widths = np.full(len(ramps.begin), closes - opens)
-    side_width, longer_width = np.sort([ramps.finish - ramps.begin, gate_widths], axis=0)
+    gate_widths = np.full(len(ramps.change), closes - opens)
+    ramp_widths = _elapsed(ramps.begin, ramps.finish, ramps.half_cycle)
+    side_width, longer_width = np.sort([ramp_widths, gate_widths], axis=0)
     # The whole trapezoid has the integral `change`. The two sides have this much of it together, and the top the rest.
     in_sides = np.divide(side_width, longer_width, out=np.zeros_like(longer_width), where=longer_width > 0)
     in_sides = in_sides * ramps.change
@@ -92,6 +100,14 @@ def _trapezoid_sides(ramps: _Ramps, opens: float, closes: float) -> Pieces:
         at_end=np.concatenate([in_sides, in_top, zeros]),
         integrations=np.zeros(3 * len(in_top), int),
     )
+
+
+def _elapsed(first: _Instants, last: _Instants, half_cycle: float) -> np.ndarray:
+    """The time from one to the other, rounded only once. The bounds allow only for a relative error in a lag."""
+    leading_part = float(np.float32(half_cycle))  # Both parts have few enough digits that their multiples are exact.
+    half_cycles = last.half_cycles - first.half_cycles
+    terms = [last.times, -first.times, half_cycles * leading_part, half_cycles * (half_cycle - leading_part)]
+    return np.array([math.fsum(row) for row in np.transpose(terms).tolist()])
 
 
 def _integrated_by_parts(linear: Pieces) -> Pieces:
@@ -111,7 +127,8 @@ def _ramps(waveform: Waveform, opens: float, closes: float) -> _Ramps:
     times = np.array(waveform.times)
     currents = np.array(waveform.currents)
     if waveform.base_frequency is None:
-        return _Ramps(times[:-1], times[1:], np.diff(currents), delay=np.zeros(len(times) - 1))
+        unshifted = np.zeros(len(times) - 1, int)
+        return _Ramps(_Instants(times[:-1], unshifted), _Instants(times[1:], unshifted), np.diff(currents), 0.0)
     return _repeated_ramps(times, currents, 0.5 / waveform.base_frequency, opens, closes)
 
 
@@ -122,7 +139,9 @@ def _repeated_ramps(times: np.ndarray, currents: np.ndarray, half_cycle: float, 
     # As a pulse from zero to zero, a half cycle leaves only decaying modes behind.
     pulse_start = times[0]
     pulse_end = pulse_start + half_cycle
-    pulse_times = np.r_[pulse_start, times.clip(max=pulse_end), pulse_end, pulse_end]
+    corners = np.r_[pulse_start, times, pulse_end, pulse_end]
+    is_at_end = corners >= pulse_end  # That is exactly the start of the next pulse.
+    pulse_times = np.where(is_at_end, pulse_start, corners)
     pulse_currents = np.r_[0, currents, currents[-1], 0]
 
     # Pulse n comes n half cycles after the one that was given.
@@ -132,10 +151,10 @@ def _repeated_ramps(times: np.ndarray, currents: np.ndarray, half_cycle: float, 
     signs = 1 - 2 * (pulses % 2)
     weights = np.append(np.ones(last_begun - last_ended), _past_weights()) * signs
     return _Ramps(
-        begin=np.tile(pulse_times[:-1], len(pulses)),
-        finish=np.tile(pulse_times[1:], len(pulses)),
+        begin=_Instants(np.tile(pulse_times[:-1], len(pulses)), np.add.outer(pulses, is_at_end[:-1]).ravel()),
+        finish=_Instants(np.tile(pulse_times[1:], len(pulses)), np.add.outer(pulses, is_at_end[1:]).ravel()),
         change=np.outer(weights, np.diff(pulse_currents)).ravel(),
-        delay=np.repeat(-half_cycle * pulses, len(pulse_times) - 1),
+        half_cycle=half_cycle,
     )
 
 

@@ -140,7 +140,11 @@ def assert_few_steps_give_the_direct_solution(operator, ports):
     truth = direct_transfer(operator, shifts, ports)
     assert (np.abs(response.value - truth) <= response.entry_error).all()
     assert (response.error <= 1e-6 * np.linalg.norm(truth, 2, axis=(1, 2))).all()
-    np.testing.assert_allclose(response.value, truth, rtol=5e-4)  # The real mesh has a coupling of 10⁻⁶ of the norm.
+
+    # The real mesh has a coupling of 10⁻⁶ of the norm, of which rtol promises no digit.
+    model = bq.reduce(operator, ports, frequencies=np.geomspace(10, 1000, 9), entry_rtol=1e-5)
+    assert model.converged and model.steps <= 100
+    np.testing.assert_allclose(model.resolvent(shifts).value, truth, rtol=1e-5)
 
 
 def test_a_hill_under_air_takes_few_steps():

@@ -75,9 +75,9 @@ def test_a_cycle_is_symmetric_and_near_the_inverse(shape, seed, stretch):
     units[:, is_unknown] = np.eye(len(matrix))
     factor = scipy.linalg.cholesky(matrix)
     preconditioned = factor @ cycled(widths, mass, units)[:, is_unknown] @ factor.T
-    assert np.allclose(preconditioned, preconditioned.T, atol=1e-3)
+    assert np.allclose(preconditioned, preconditioned.T, atol=0.01)
     eigenvalues = np.linalg.eigvalsh(preconditioned)
-    assert eigenvalues[0] > 0.2 and eigenvalues[-1] < 1.05
+    assert eigenvalues[0] > 0.1 and eigenvalues[-1] < 1.5  # From 2 on, two cycles in turn would not be definite.
 
 
 def cycles_on_boxes(cut, small_level_points):

@@ -5,8 +5,9 @@ those directions. So each level drops only points whose neighbour is close, by t
 axis. The cells become more even from level to level, and weighted Jacobi sweeps are enough.
 
 Where the mass m outweighs the stiffness d of a point, as in a good conductor, smooth errors vanish. Interpolation is
-therefore linear times ω = d/(d + m), and the coarse mass is the restriction of ωm. That is at least the energy of an
-interpolated constant, so a thin conductor neither grows with the cells nor is corrected too far.
+therefore linear times ω = d/(d + m), and the coarse mass is the restriction of ω(2 − ω)m. That is m where m is small,
+and at most 2d, which is about the energy of the dent that ω makes in a smooth field. So a thin conductor does not grow
+with the cells.
 
 The cycle runs in single precision, and is the same on any number of ranks. Its passes are in c/semicoarsening.c.
 """
@@ -42,7 +43,7 @@ Step = Callable[[], object]
 
 
 class SemicoarseningMultigrid:
-    """A symmetric V-cycle, which approximates the inverse from below. Making one is collective, and so is `cycle`.
+    """A symmetric V-cycle, which approximates the inverse. Making one is collective, and so is `cycle`.
 
     `axes` are z, x and y, in that order, and `mass` is m times each point's volume, as [component, k, i, j] on this
     rank's box. `comm` has all the ranks that hold a box.
@@ -133,8 +134,9 @@ class Level:
         np.divide(1, self._mass + self._stiffness_diagonal(), out=self._inverse_diagonal, where=is_unknown)
 
     def damped_mass(self) -> np.ndarray:
-        """ωm."""
-        return self._mass * self._inverse_diagonal * self._stiffness_diagonal()
+        """ω(2 − ω)m."""
+        omega = self._inverse_diagonal * self._stiffness_diagonal()
+        return omega * (2 - omega) * self._mass
 
     def presmoothing(self, vectors: int) -> list[Step]:
         """Two sweeps from zero, into `solution`."""

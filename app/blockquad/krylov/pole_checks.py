@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -99,8 +98,12 @@ class PoleChecks(ConvergenceChecks):
 
     def check_all(self) -> ConvergenceStatus:
         self._watched = self._queries
-        self._latest = on_root(self._comm, partial(self._check, self._projection, self._queries))
-        return self._latest.status
+
+        def check() -> ConvergenceStatus:
+            self._latest = self._check(self._projection, self._queries)
+            return self._latest.status
+
+        return on_root(self._comm, check)
 
     def is_out_of_memory(self) -> bool:
         projection = self._projection

@@ -5,6 +5,7 @@
     mpiexec -n 2 python benchmarks/earths.py sweep [--fine] [--rounds 2] [EARTH ...]
 
 iterations  solves with K + s₀M to 1e-8, for an electric and a magnetic source, each with a new solver.
+            At the smaller size, AMS solves for the first too.
 single      one source at one frequency, with five receivers, each to 0.1%. Every rank takes other earths, alone.
 sweep       six sources at 20 frequencies over two decades, on all ranks. emg3d runs one solve on each rank in a round,
             and its time is scaled up from those.
@@ -106,44 +107,40 @@ def count_iterations(earths, arguments):
         pole = 2 * np.pi * earth.frequency
         wire, coil = operator.columns(earth.ports()[::3]).toarray().T
         iterations, seconds, bounds = zip(*(own_solve(operator, pole, column) for column in (wire, coil)), strict=True)
-        ams_iterations, ams_seconds = ams_solve(operator, pole, wire)
-        operator.close()
         say(
             f"{make.__name__:10} {operator.size:,} unknowns: {iterations} iterations, proved {max(bounds):.0e}, "
-            f"{seconds[0]:.2f} s; AMS {ams_iterations}, {ams_seconds:.1f} s; ratio {ams_seconds / seconds[0]:.0f}"
+            f"{seconds[0]:.2f} s"
         )
+        if not arguments.fine:
+            ams_iterations, ams_seconds = ams_solve(operator, pole, wire)
+            say(f"{'':10} AMS: {ams_iterations} iterations, {ams_seconds:.1f} s; ratio {ams_seconds / seconds[0]:.1f}")
+        operator.close()
+
+
+def one_source(earth, entry_rtol):
+    """The operator, the source's column of F, and the seconds."""
+    began = time.perf_counter()
+    source, *receivers = earth.ports()
+    operator = bq.Maxwell3D(earth.grid, earth.sigma, comm=MPI.COMM_SELF)
+    model = bq.reduce(operator, [source], receivers=receivers, frequencies=[earth.frequency], entry_rtol=entry_rtol)
+    column = model.resolvent([2j * np.pi * earth.frequency]).value[0, :, 0]
+    if not model.converged:
+        raise SystemExit("blockquad did not converge")
+    return operator, column, time.perf_counter() - began
 
 
 def compare_single(earths, arguments):
     for make in earths[COMM.rank :: COMM.size]:
         earth = make(arguments.fine)
-        source, *receivers = earth.ports()
-        shift = [2j * np.pi * earth.frequency]
+        _, truth, _ = one_source(earth, SINGLE_RTOL / 100)
+        operator, _, seconds = one_source(earth, SINGLE_RTOL)
 
-        def reduce(rtol):
-            operator = bq.Maxwell3D(earth.grid, earth.sigma, comm=MPI.COMM_SELF)  # noqa: B023
-            asked = {"receivers": receivers, "frequencies": [earth.frequency], "entry_rtol": rtol}  # noqa: B023
-            return operator, bq.reduce(operator, [source], rtol=rtol, **asked)  # noqa: B023
+        def is_accurate(column, truth=truth):
+            return (abs(column - truth) <= SINGLE_RTOL * abs(truth)).all()
 
-        truth = reduce(SINGLE_RTOL / 100)[1].resolvent(shift).value[0, :, 0]
-        began = time.perf_counter()
-        operator, model = reduce(SINGLE_RTOL)
-        seconds = time.perf_counter() - began
-        if not model.converged:
-            raise SystemExit("blockquad did not converge")
-        rival, name = emg3d_seconds(
-            operator,
-            earth.ports(),
-            0,
-            earth.frequency,
-            lambda column: (abs(column - truth) <= SINGLE_RTOL * abs(truth)).all(),  # noqa: B023
-            limit=arguments.patience,
-        )
-        print(
-            f"{make.__name__:10} {model.steps} steps, {seconds:.2f} s; emg3d {rival:.1f} s by {name}; "
-            f"ratio {rival / seconds:.1f}",
-            flush=True,
-        )
+        rival, setting = emg3d_seconds(operator, earth.ports(), 0, earth.frequency, is_accurate, arguments.patience)
+        line = f"{make.__name__:10} {seconds:.2f} s; emg3d {rival:.1f} s by {setting}; ratio {rival / seconds:.1f}"
+        print(line, flush=True)
 
 
 def compare_sweep(earths, arguments):

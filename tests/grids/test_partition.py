@@ -69,6 +69,16 @@ def test_an_idle_rank_saves_no_time_in_the_plan():
     assert on_running_ranks(3, planned_seconds, (3, 1, 1))[0] < two_ranks
 
 
+def dry_run_with(cut):
+    with cut_as(cut):
+        return bq.dry_run("ground-tem")
+
+
+def test_a_dry_run_warns_of_idle_ranks():
+    assert "cut best into 2 boxes" in on_running_ranks(3, dry_run_with, (1, 1, 2))[0]
+    assert "idle" not in on_running_ranks(3, dry_run_with, None)[0]
+
+
 class NodeForEachRank(MPI.Intracomm):
     def Split_type(self, *arguments):
         return self.Split(self.rank)
